@@ -1,0 +1,57 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test evidence coverage lint bench accuracy cells docs soak vm-test
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/bmsd demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(PYTEST_FLAGS)
+
+evidence: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(PYTEST_FLAGS)
+
+coverage: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m "not slow" tests/safety --trace-protection --cov-branch --cov-fail-under=100 \
+		--cov=bmsd/protection --cov=bmsd.control.contactors --cov=bmsd.control.switchgear \
+		--cov-report=term-missing:skip-covered
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	$(BIN)/python tools/bench.py $(BENCH_FLAGS)
+
+accuracy: .venv/installed-dev
+	$(BIN)/python -m tools.compare
+	$(BIN)/python -m tools.compare_pack
+
+docs: .venv/installed-dev
+	$(BIN)/python -m tools.pages
+	$(BIN)/python -m tools.make_dbc
+
+cells: .venv/installed-dev
+	$(BIN)/python -m tools.fit_cells
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tools.soak
+
+vm-test: .venv/installed-dev
+	$(BIN)/python -m tools.vm
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,1 @@
+"""Validated models of the TOML files."""

@@ -1,0 +1,77 @@
+"""The configuration file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Final, Literal
+
+from pydantic import BeforeValidator, Field, PrivateAttr
+
+from bmsd import shipped
+from bmsd.config.base import FilePath, Section, read_toml, readable_version, validated
+from bmsd.config.buses import Bus
+from bmsd.config.control import BalancingSettings, ChargingSettings, LimitSettings, ThermalSettings
+from bmsd.config.estimator import EstimatorSettings
+from bmsd.config.health import HealthSettings
+from bmsd.config.monitor import MonitorSettings
+from bmsd.config.output import Output
+from bmsd.config.pack import Pack, Rates, Ratings
+from bmsd.config.protection import ContactorSettings, ProtectionSettings
+from bmsd.config.service import ServiceSettings
+from bmsd.config.signals import Signals
+from bmsd.config.store import StoreSettings
+
+FORMAT_VERSION: Final = 1
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | Path) else value
+
+
+class Config(Section):
+    format_version: Annotated[int, readable_version(FORMAT_VERSION)] = FORMAT_VERSION
+    mode: Literal["observe", "control"] = "observe"
+    dbc: Annotated[tuple[FilePath, ...], BeforeValidator(_listed), Field(min_length=1)] = (shipped.REFERENCE_DBC,)
+    pack: Pack
+    ratings: Ratings
+    rates: Rates = Field(default_factory=Rates)
+    buses: Annotated[dict[str, Bus], Field(min_length=1, max_length=16)] = Field(
+        default_factory=lambda: {"main": Bus()}
+    )
+    signals: Signals = Field(default_factory=Signals)
+    output: Output = Field(default_factory=Output)
+    estimator: EstimatorSettings = Field(default_factory=EstimatorSettings)
+    health: HealthSettings = Field(default_factory=HealthSettings)
+    protection: ProtectionSettings = Field(default_factory=ProtectionSettings)
+    contactors: ContactorSettings = Field(default_factory=ContactorSettings)
+    limits: LimitSettings = Field(default_factory=LimitSettings)
+    balancing: BalancingSettings = Field(default_factory=BalancingSettings)
+    charging: ChargingSettings = Field(default_factory=ChargingSettings)
+    thermal: ThermalSettings = Field(default_factory=ThermalSettings)
+    service: ServiceSettings = Field(default_factory=ServiceSettings)
+    monitor: MonitorSettings = Field(default_factory=MonitorSettings)
+    store: StoreSettings = Field(default_factory=StoreSettings)
+
+    _source: Path = PrivateAttr(default=Path("configuration"))
+
+    @property
+    def source(self) -> Path:
+        """The file to name in an error that shows only once the DBC or the cell file is read."""
+        return self._source
+
+    @property
+    def in_control(self) -> bool:
+        return self.mode == "control"
+
+
+def config_from(content: dict[str, Any], source: Path) -> Config:
+    config = validated(Config, content, source)
+    config._source = source
+    return config
+
+
+def load_config(path: Path, dbc: Sequence[Path] = ()) -> Config:
+    """Read a configuration. DBC files given here replace the ones that it names."""
+    content = read_toml(path)
+    if dbc:
+        content["dbc"] = [str(file.absolute()) for file in dbc]
+    return config_from(content, path)

@@ -1,0 +1,1 @@
+"""What the stages tell each other. Each record is allocated once and has one writer; NaN means unknown."""

@@ -1,0 +1,42 @@
+"""How each cell has aged, and which one stands out."""
+
+from dataclasses import dataclass
+from math import nan
+from typing import NamedTuple, Self
+
+from bmsd.arrays import NO_CELL, Floats, unknown
+
+
+class CellHealth(NamedTuple):
+    soh_capacity: Floats  # over the cell file's capacity
+    soh_capacity_sigma: Floats
+    soh_resistance: Floats  # over the table's resistance at the same SOC and temperature
+    soh_resistance_sigma: Floats
+    core_temperature_c: Floats
+    surface_temperature_c: Floats
+    leak_a: Floats  # the drain beyond that of the median cell, and beyond the bleeding that was commanded
+    leak_sigma_a: Floats
+
+
+@dataclass(slots=True)
+class Health:
+    cells: CellHealth
+    soh_capacity: float = nan  # of the weakest cell
+    soh_capacity_sigma: float = nan
+    soh_resistance: float = nan  # of the most resistive cell
+    resistance_valid: bool = False
+    core_temperature_max_c: float = nan
+    # Equivalent full cycles until end of life, with an interval; NaN without enough history.
+    cycles_left: float = nan
+    cycles_left_low: float = nan
+    cycles_left_high: float = nan
+
+    # Early warnings: the cell that stands out most from its peers, for as long as one does.
+    leaking_cell: int = NO_CELL
+    capacity_step_cell: int = NO_CELL
+    resistance_outlier_cell: int = NO_CELL
+    hot_cell: int = NO_CELL
+
+    @classmethod
+    def allocate(cls, cells: int) -> Self:
+        return cls(CellHealth(*(unknown(cells) for _ in CellHealth._fields)))

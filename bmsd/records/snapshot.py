@@ -1,0 +1,34 @@
+"""Everything that the core knows after a tick."""
+
+from dataclasses import dataclass, field
+from math import nan
+from typing import Self
+
+from bmsd.records.commands import Commands
+from bmsd.records.contactors import Contactors
+from bmsd.records.estimates import Estimates
+from bmsd.records.events import Event
+from bmsd.records.faults import Faults
+from bmsd.records.health import Health
+from bmsd.records.host import Host
+from bmsd.records.measurements import Measurements
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """A stage writes its own record in place. It reads earlier stages' as of this tick, later ones' as of the last."""
+
+    measured: Measurements
+    estimated: Estimates
+    health: Health
+    commands: Commands
+    faults: Faults = field(default_factory=Faults)
+    contactors: Contactors = field(default_factory=Contactors)
+    host: Host = field(default_factory=Host)
+    events: list[Event] = field(default_factory=list)  # of this tick; any stage may append
+    time_s: float = nan
+
+    @classmethod
+    def around(cls, measured: Measurements) -> Self:
+        cells = len(measured.cell_voltage.value)
+        return cls(measured, Estimates.allocate(cells), Health.allocate(cells), Commands.allocate(cells))
