@@ -1,0 +1,1 @@
+"""The cell model: its tables and equations."""

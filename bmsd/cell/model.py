@@ -1,0 +1,46 @@
+"""The cell of a given pack: a cell file, scaled to the pack's parallel count and datasheet figures."""
+
+from typing import Final, NamedTuple
+
+from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
+from bmsd.cell.tables import CellTables, build_tables
+from bmsd.config.cell_file import CellFile, load_cell_file
+from bmsd.config.cell_thermal import ThermalConstants
+from bmsd.config.pack import Pack
+
+_DATASHEET_PULSE_S: Final = 10.0
+_MATCHING_PASSES: Final = 3
+_BORROWED_ERROR_RATIO: Final = 3.0
+
+
+class PackCell(NamedTuple):
+    file: CellFile  # describes one cell of the kind that was tested
+    tables: CellTables  # describe one series position
+    thermal: ThermalConstants  # likewise
+    size: float  # how many of the file's cells one series position amounts to
+    borrowed: bool  # the file stands for the chemistry only, so its errors are widened
+
+
+def pack_cell(pack: Pack) -> PackCell:
+    return scaled_cell(load_cell_file(pack.cell), pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm)
+
+
+def scaled_cell(
+    file: CellFile, parallel: int = 1, capacity_ah: float | None = None, resistance_ohm: float | None = None
+) -> PackCell:
+    size = parallel * (1.0 if capacity_ah is None else capacity_ah / file.capacity_ah)
+    borrowed = capacity_ah is not None or resistance_ohm is not None
+    ratio = 1.0
+    if resistance_ohm is not None:
+        for _ in range(_MATCHING_PASSES):  # the drop is not quite proportional to the resistances
+            ratio *= resistance_ohm / parallel / datasheet_resistance_ohm(build_tables(file, size, ratio))
+    tables = build_tables(file, size, ratio, _BORROWED_ERROR_RATIO if borrowed else 1.0)
+    thermal = file.thermal or ThermalConstants.typical(file.capacity_ah)
+    return PackCell(file, tables, thermal.scaled(size), size, borrowed)
+
+
+def datasheet_resistance_ohm(tables: CellTables) -> float:
+    """DC resistance as datasheets give it: after 10 s at 1C, half full, at 25 °C."""
+    current_a = tables.capacity_ah
+    pulsed = advance(tables, CellState(soc=0.5, temperature_c=25.0), current_a, hold_for(tables, _DATASHEET_PULSE_S))
+    return overpotential_v(tables, pulsed, current_a) / current_a
