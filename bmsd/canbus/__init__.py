@@ -1,0 +1,1 @@
+"""Frames to measurements, and results to frames."""
