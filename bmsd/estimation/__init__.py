@@ -1,0 +1,1 @@
+"""What cannot be measured: state of charge, health and core temperature."""

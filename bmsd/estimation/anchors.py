@@ -1,0 +1,72 @@
+"""Knowledge that comes from outside the voltage model: a current that is zero for certain, and a completed charge."""
+
+import math
+from typing import Final
+
+from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, soc_at_rest
+from bmsd.estimation.bank import BIAS, SOC, Bank
+from bmsd.estimation.srukf import correct, expect_output, spread_sigma_points
+from bmsd.jit import kernel
+from bmsd.lanes import WIDTH, load, store
+
+_IGNORED_VARIANCE: Final = 1e30
+_ZERO_NOISE_C: Final = 0.002  # of a second's mean current
+_FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge
+_FULL_SOC: Final = 0.9  # a cell below this has not taken part in the taper
+_TAPERED_C, _SHORTEST_CHARGE_S, _AT_TOP_V = 0.06, 600.0, 0.02
+_CONTRADICTION: Final = 2.0  # standard deviations
+
+
+@kernel
+def _observe(bank: Bank, first: int, state: int) -> None:
+    """Measure one state directly. The innovations and their noise stand in `bank.terms`."""
+    belief, terms = bank.belief, bank.terms
+    spread_sigma_points(belief, first)
+    for point in range(len(belief.outputs)):
+        store(belief.outputs, (point, 0), load(belief.points, (state, point, 0)))
+    expect_output(belief, terms.expected_v, terms.expected_variance, first)
+    correct(belief, first, terms.innovation_v, terms.noise_variance)
+
+
+@kernel
+def zero_current_sensor(bank: Bank, duration_s: float, reading_a: float) -> None:
+    """With the contactors open, what the sensor reads is its bias."""
+    for index in range(len(bank.cells)):
+        bank.terms.innovation_v[index] = reading_a / bank.tables.capacity_ah - bank.belief.mean[BIAS, index]
+        # A reading that the filter thought impossible is believed all the same.
+        bank.belief.root[BIAS, BIAS, index] += 0.01 * min(duration_s, 10.0) * abs(bank.terms.innovation_v[index])
+        bank.terms.noise_variance[index] = _ZERO_NOISE_C**2 / duration_s
+    for first in range(0, len(bank.cells), WIDTH):
+        _observe(bank, first, BIAS)
+
+
+@kernel
+def anchor_at_full(bank: Bank) -> None:
+    """At the end of a taper the voltage is nearly a rested one, so it overrules a count that has drifted."""
+    tables, terms, belief = bank.tables, bank.terms, bank.belief
+    for index in range(len(bank.cells)):
+        terms.innovation_v[index], terms.noise_variance[index] = 0.0, _IGNORED_VARIANCE
+        soc = belief.mean[SOC, index]
+        unexplained_v = bank.estimates.voltage_offset_v[index]
+        shown = min(soc_at_rest(tables, open_circuit_v(tables, soc) + unexplained_v), 1.0)
+        if shown > _FULL_SOC:
+            sigma = _FULL_ERROR_V / open_circuit_slope_v(tables, shown, 0.01)
+            terms.innovation_v[index], terms.noise_variance[index] = shown - soc, sigma**2
+            if abs(shown - soc) > _CONTRADICTION * math.hypot(sigma, belief.root[SOC, SOC, index]):
+                belief.root[SOC, SOC, index] = abs(shown - soc)
+    for first in range(0, len(bank.cells), WIDTH):
+        _observe(bank, first, SOC)
+
+
+@kernel
+def has_tapered(bank: Bank, duration_s: float, current_a: float, below_top_v: float) -> bool:
+    """True once in each charge that someone else controls: when it has lasted, and has tapered at the top voltage."""
+    pack, current_c = bank.pack, current_a / bank.tables.capacity_ah
+    if current_c > _TAPERED_C:
+        pack.charging_s, pack.tapered = 0.0, False
+    elif current_c < 0.0:
+        pack.charging_s += duration_s
+    due = pack.charging_s > _SHORTEST_CHARGE_S and -_TAPERED_C < current_c < 0.0 and below_top_v < _AT_TOP_V
+    first = due and not pack.tapered
+    pack.tapered |= due
+    return first

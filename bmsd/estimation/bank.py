@@ -1,0 +1,136 @@
+"""The memory of the per-cell filters: what each state means, and the arrays that the kernels share."""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.arrays import Floats, unknown
+from bmsd.cell.tables import CellTables
+from bmsd.estimation.srukf import Belief
+from bmsd.lanes import aligned_zeros, padded
+from bmsd.records.estimates import CellEstimates
+from bmsd.structs import Record, Records, record, records
+
+# The names are part of the stored format.
+STATE_NAMES: Final = (
+    "soc",
+    "third_pair_c",
+    "fourth_pair_c",
+    "hysteresis",
+    "rest_error",  # the model's error at rest, in its standard deviations
+    "load_error",  # the part that grows with load, likewise
+    "voltage_offset_v",  # of the sensor
+    "inverse_capacity",  # a new cell's capacity over this one's, in which charge counting is linear
+    "resistance",
+    "bias_c",  # of the current sensor; all cells are held to one value
+)
+SURVEY_POINTS: Final = 201
+STATES: Final = len(STATE_NAMES)
+SOC, THIRD_PAIR, FOURTH_PAIR, HYSTERESIS, REST_ERROR, LOAD_ERROR, OFFSET, INVERSE_CAPACITY, RESISTANCE, BIAS = range(
+    STATES
+)
+
+
+class Samples(NamedTuple):
+    """What an update is given for each cell."""
+
+    voltage_v: Floats  # NaN without a new one
+    current_a: Floats  # at the voltage's own moment
+    temperature_c: Floats
+    bleed_a: Floats
+
+
+class Terms(NamedTuple):
+    """The output equation of each cell, with the tables read at its mean state. Padded to whole blocks."""
+
+    bleed_c: Floats
+    lag_h: Floats
+    hysteresis_v: Floats
+    hysteresis_slope_v: Floats  # of its share of the voltage, by surface SOC
+    surface_soc: Floats
+    fast_drop_v: Floats
+    third_pair_v: Floats  # at 1C
+    fourth_pair_v: Floats
+    rest_error_v: Floats
+    load_error_v: Floats
+    noise_variance: Floats  # sets the weight of a sample, and allows for errors that many samples share
+    sample_variance: Floats  # of one sample by itself, by which it is believed or not
+    expected_v: Floats
+    expected_variance: Floats
+    innovation_v: Floats
+
+
+class Bank(NamedTuple):
+    tables: CellTables
+    tuning: Record
+    belief: Belief
+    samples: Samples
+    terms: Terms
+    decay: Floats  # [state], over the step in hand
+    noise: Floats  # [state], likewise
+    cells: Records
+    pack: Record
+    estimates: CellEstimates
+    survey_weights: Floats
+
+
+def allocate_bank(
+    tables: CellTables, tuning: Record, estimates: CellEstimates, busbar_ohm: Floats | float = 0.0
+) -> Bank:
+    count = len(estimates.soc)
+    belief = Belief.allocate(STATES, count)
+    for state, mean, sigma in (
+        (INVERSE_CAPACITY, 1.0, tuning.capacity_sigma),
+        (RESISTANCE, 1.0, tuning.resistance_sigma),
+        (BIAS, 0.0, tuning.bias_c),
+    ):
+        belief.mean[state], belief.root[state, state] = mean, sigma
+    cells = records(
+        count,
+        busbar_ohm=np.asarray(busbar_ohm, np.float64),
+        stored_soc=math.nan,  # a hint for the first voltage, which may be wrong
+        stored_sigma=0.0,
+        doubted=False,  # charge may have moved unseen, so the next voltage may start the cell afresh
+        surveyed_sigma=0.0,  # of a SOC that was found by survey in this update
+        sampled=False,
+        since_sample_s=math.inf,
+        sample_current_a=math.nan,
+        gated_s=0.0,
+        gated_samples=0,
+        settled_s=0.0,
+        leftover_v=0.0,  # of the latest innovations, what no state has taken up
+        unsettled=0.0,
+        residual=0.0,
+        misfit=0.0,  # the recent mean of what the cell model leaves unexplained, in standard deviations
+    )
+    pack = record(
+        started=False,
+        # The two fast pairs follow the current so closely that they need no filter.
+        first_pair_a=0.0,
+        second_pair_a=0.0,
+        unknown_pair_c=tuning.history_c,  # how wrong the second may still be
+        history_c=tuning.history_c,  # the load that the cells may have had, unseen
+        recent_load_c=0.0,  # root mean square
+        gap_s=0.0,  # for which the current has been unknown
+        bias_a=0.0,
+        throughput=0.0,  # of the step in hand
+        charging_s=0.0,
+        tapered=False,
+    )
+    samples = Samples(unknown(count), unknown(count), unknown(count), np.zeros(count))
+    terms = Terms(*(aligned_zeros(padded(count)) for _ in Terms._fields))
+    terms.noise_variance[:] = 1.0
+    return Bank(
+        tables,
+        tuning,
+        belief,
+        samples,
+        terms,
+        np.ones(STATES),
+        np.zeros(STATES),
+        cells,
+        pack,
+        estimates,
+        np.zeros(SURVEY_POINTS),
+    )

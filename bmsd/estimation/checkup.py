@@ -1,0 +1,174 @@
+"""One pass of every health estimator over every cell."""
+
+import math
+from typing import Final, NamedTuple, Self
+
+from bmsd.arrays import NO_CELL, Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.model import PackCell
+from bmsd.cell.tables import CellTables
+from bmsd.config.health import HealthSettings
+from bmsd.estimation import peers
+from bmsd.estimation.capacity import (
+    build_regressions,
+    checked_capacity,
+    count_charge,
+    take_end_point,
+    take_rested_point,
+)
+from bmsd.estimation.filtering import TRACKING
+from bmsd.estimation.peers import Peers, median
+from bmsd.estimation.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
+from bmsd.estimation.temperature import Thermals, update_temperatures
+from bmsd.jit import inline, kernel
+from bmsd.records.estimates import CellEstimates
+from bmsd.records.health import CellHealth
+from bmsd.structs import Record, Records, record, records
+
+FEWEST_PEERS: Final = 4
+_RESTED_S: Final = 900.0
+# In capacities of throughput: how long a cell's own capacity is learnt, and how slowly that then follows ageing.
+_LEARNING, _BASELINE_MEMORY = 3.0, 60.0
+_NEAR_EMPTY_V, _NEAR_FULL_V, _TAPERED_C = 0.1, 0.02, 0.06
+_KNEE_SOC: Final = 0.1  # below it the drop changes fast without any step of the load
+_RELEASE: Final = 0.75  # of its threshold, below which a warning ends
+
+
+class Checkup(NamedTuple):
+    tables: CellTables
+    thermal: Thermals
+    estimates: CellEstimates
+    health: CellHealth
+    measured_c: Floats
+    bleed_a: Floats
+    regressions: Records
+    steps: Records
+    peers: Peers
+    cells: Records
+    pack: Record
+
+    @classmethod
+    def allocate(
+        cls,
+        cell: PackCell,
+        settings: HealthSettings,
+        estimates: CellEstimates,
+        health: CellHealth,
+        measured_c: Floats,
+        bleed_a: Floats,
+    ) -> Self:
+        count = len(measured_c)
+        warnings = dict.fromkeys(("leaking", "stepped", "resistive", "hot"), NO_CELL)
+        ends = {"empty_v": cell.file.voltage_min_v + _NEAR_EMPTY_V, "full_v": cell.file.voltage_max_v - _NEAR_FULL_V}
+        pack = record(**settings.model_dump(), **warnings, **ends, throughput=0.0, resistance_valid=False)
+        memories = build_regressions(count), build_steps(count), Peers.allocate(count), records(count, baseline=0.0)
+        thermal = Thermals(**cell.thermal.model_dump())
+        return cls(cell.tables, thermal, estimates, health, measured_c, bleed_a, *memories, pack)
+
+
+@kernel
+def check_up(state: Checkup, duration_s: float, current_a: float, removed_ah: float, rested_s: float) -> None:
+    """`current_a` is the present current. `removed_ah` is NaN where charge may have moved uncounted."""
+    tables, estimates, health, pack = state.tables, state.estimates, state.health, state.pack
+    update_temperatures(tables, state.thermal, estimates, health, state.measured_c, duration_s, current_a)
+    counted = not math.isnan(removed_ah)
+    removed = removed_ah / tables.capacity_ah if counted else 0.0
+    per_a = duration_s / SECONDS_PER_HOUR / tables.capacity_ah
+    pack.throughput += abs(removed)
+    pack.resistance_valid = True
+    for cell in range(len(state.cells)):
+        fit, steps, tracked = state.regressions[cell], state.steps[cell], estimates.status[cell] == TRACKING
+        count_charge(fit, removed, state.bleed_a[cell] * per_a)
+        if not counted:
+            fit.anchor_soc = math.nan
+        elif tracked and rested_s >= _RESTED_S:
+            take_rested_point(tables, estimates, cell, fit)
+        elif _at_an_end(pack, estimates.sample_v[cell], current_a / tables.capacity_ah):
+            take_end_point(tables, estimates, cell, fit, current_a)
+        capacity = checked_capacity(estimates.soh_capacity[cell], estimates.soh_capacity_sigma[cell], fit)
+        health.soh_capacity[cell], health.soh_capacity_sigma[cell] = capacity
+        if estimates.soc[cell] > _KNEE_SOC:
+            take_step(steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], duration_s)
+        else:
+            steps.since_s += duration_s
+        ratio, sigma, valid = checked_resistance(
+            estimates.soh_resistance[cell], estimates.soh_resistance_sigma[cell], steps
+        )
+        health.soh_resistance[cell], health.soh_resistance_sigma[cell] = ratio, sigma
+        pack.resistance_valid &= valid
+    if len(state.cells) >= FEWEST_PEERS:
+        _follow_peers(state, duration_s, removed, per_a)
+        _warn(state)
+
+
+@inline
+def _at_an_end(pack: Record, voltage_v: float, current_c: float) -> bool:
+    if current_c > 0.0:
+        return voltage_v < pack.empty_v
+    return voltage_v > pack.full_v and -_TAPERED_C < current_c < 0.0
+
+
+@kernel
+def _follow_peers(state: Checkup, duration_s: float, removed: float, per_a: float) -> None:
+    deltas, count, size_ah = state.peers, len(state.cells), state.tables.capacity_ah
+    usual = peers.bled_from_median(deltas, state.bleed_a, per_a)
+    for cell in range(count):
+        peers.drift(deltas, cell, duration_s / SECONDS_PER_HOUR, removed, state.bleed_a[cell] * per_a - usual)
+    peers.compare(deltas, state.tables, state.estimates, duration_s)
+    gain = 1.0 if state.pack.throughput < _LEARNING else abs(removed) / _BASELINE_MEMORY
+    for cell in range(count):
+        state.cells[cell].baseline += gain * (deltas.mean[cell, peers.CAPACITY] - state.cells[cell].baseline)
+        state.health.leak_a[cell] = size_ah * deltas.mean[cell, peers.LEAK]
+        state.health.leak_sigma_a[cell] = size_ah * math.sqrt(deltas.covariance[cell, peers.LEAK, peers.LEAK])
+
+
+@inline
+def _outlier(scores: Floats, count: int, before: int) -> int:
+    """The cell with the highest score above 1, or else the one named before until it has fallen well back."""
+    worst, highest = NO_CELL, 1.0
+    for cell in range(count):
+        if scores[cell] > highest:
+            worst, highest = cell, scores[cell]
+    return before if worst == NO_CELL and before != NO_CELL and scores[before] > _RELEASE else worst
+
+
+@kernel
+def _warn(state: Checkup) -> None:
+    health, pack, count, scores = state.health, state.pack, len(state.cells), state.peers.corrected_v
+    for cell in range(count):
+        least_a = max(pack.leak_c * state.tables.capacity_ah, 3.0 * health.leak_sigma_a[cell])
+        scores[cell] = health.leak_a[cell] / least_a
+    pack.leaking = _outlier(scores, count, pack.leaking)
+    for cell in range(count):
+        least = max(pack.capacity_step, 3.0 * math.sqrt(state.peers.covariance[cell, peers.CAPACITY, peers.CAPACITY]))
+        scores[cell] = (state.peers.mean[cell, peers.CAPACITY] - state.cells[cell].baseline) / least
+    pack.stepped = _outlier(scores, count, pack.stepped)
+    usual = median(health.soh_resistance, count, state.peers.scratch)
+    for cell in range(count):
+        excited = state.steps[cell].excitation_v2 >= ENOUGH_V2
+        scores[cell] = excited * (health.soh_resistance[cell] / usual - 1.0) / (pack.resistance_ratio - 1.0)
+    pack.resistive = _outlier(scores, count, pack.resistive)
+    usual = median(state.measured_c, count, state.peers.scratch)
+    for cell in range(count):
+        scores[cell] = (state.measured_c[cell] - usual) / pack.hot_k
+    pack.hot = _outlier(scores, count, pack.hot)
+
+
+@kernel
+def check_pack(
+    state: Checkup, duration_s: float, current_a: float, removed_ah: float, rested_s: float
+) -> tuple[object, ...]:
+    """`check_up`, and the figures of the worst cells."""
+    check_up(state, duration_s, current_a, removed_ah, rested_s)
+    health, pack, weakest, resistance, hottest_c = state.health, state.pack, 0, math.nan, math.nan
+    for cell in range(len(state.cells)):
+        if not health.soh_capacity[cell] >= health.soh_capacity[weakest] and not math.isnan(
+            health.soh_capacity[weakest]
+        ):
+            weakest = cell
+        if not health.soh_resistance[cell] <= resistance and not math.isnan(health.soh_resistance[cell]):
+            resistance = health.soh_resistance[cell]
+        if not health.core_temperature_c[cell] <= hottest_c:
+            hottest_c = health.core_temperature_c[cell]
+    figures = health.soh_capacity[weakest], health.soh_capacity_sigma[weakest], resistance, hottest_c
+    return figures, (pack.leaking, pack.stepped, pack.resistive, pack.hot), pack.resistance_valid, pack.throughput

@@ -1,0 +1,156 @@
+"""The estimation stage: feeds the filters from the measurements, and fills in the estimates."""
+
+import math
+from typing import Final
+
+import numpy as np
+
+from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.lookup import soc_at_rest
+from bmsd.cell.model import PackCell
+from bmsd.config.root import Config
+from bmsd.estimation.anchors import anchor_at_full, has_tapered, zero_current_sensor
+from bmsd.estimation.bank import BIAS, SOC, STATE_NAMES, STATES, allocate_bank
+from bmsd.estimation.filtering import DIVERGED, TRACKING, UNKNOWN
+from bmsd.estimation.gauge import Counter, Gauge, PackSoc
+from bmsd.estimation.intake import Feed, update_from_feed
+from bmsd.estimation.packing import packed, unpacked
+from bmsd.estimation.tuning import tuning_for
+from bmsd.jit import bind
+from bmsd.pacing import Every
+from bmsd.records.contactors import Circuit
+from bmsd.records.measurements import Input
+from bmsd.records.snapshot import Snapshot
+from bmsd.records.stored import Saved
+
+TRICKLE_C: Final = 0.02
+_OPEN_SETTLE_S: Final = 1.0  # before the current counts as zero
+_MOST_BIAS_C: Final = 0.05  # more than this with the contactors open is a real current, and a fault
+_UNKNOWN_OFF_S: Final = 3600.0
+_EMPTY_MARGIN_V: Final = 0.02
+_TRIANGLE: Final = np.tril_indices(STATES)
+
+
+class Estimator:
+    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
+        self._snapshot, self._ratings = snapshot, config.ratings
+        self._in_control, self._capacity_ah = config.in_control, cell.tables.capacity_ah
+        measured, estimated, commands = snapshot.measured, snapshot.estimated, snapshot.commands
+        busbars: Floats = np.array(config.pack.busbar_resistance_ohm)
+        self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), estimated.cells, busbars)
+        feed = Feed(
+            measured.cell_voltage,
+            measured.cell_current_a,
+            measured.cell_temperature_c,
+            snapshot.health.cells.core_temperature_c,
+            commands.bleed if config.in_control else np.zeros_like(commands.bleed),
+            commands.bleed_a if config.in_control else np.zeros_like(commands.bleed_a),
+            used_s=np.full(config.pack.series, -np.inf),
+        )
+        window = (config.ratings.cell_voltage_min_v, config.ratings.cell_voltage_max_v)
+        empty_soc, full_soc = (min(max(soc_at_rest(cell.tables, volts), 0.0), 1.0) for volts in window)
+        self._update = bind(update_from_feed, self.bank, feed, empty_soc, full_soc, example=(0.0, 0.0, 0.0, False))
+        self._zero_sensor = bind(zero_current_sensor, self.bank, example=(0.0, 0.0))
+        self._anchor_at_full = bind(anchor_at_full, self.bank)
+        self._has_tapered = bind(has_tapered, self.bank, example=(0.0, 0.0, 0.0))
+        self._gauge, self._counter = Gauge(estimated), Counter(estimated)
+        self._due = Every(config.rates.estimator_s)
+        self._counted_ah = math.nan
+        self._open_s = 0.0
+        self._charges_to_full: int | None = None
+
+    def update(self, now_s: float) -> None:
+        if not self._due.take(now_s):
+            return
+        estimated, charges = self._snapshot.estimated, self._snapshot.commands.charges_to_full
+        duration_s = 0.0 if math.isnan(estimated.time_s) else now_s - estimated.time_s
+        reading_a = self._mean_reading_a(now_s, duration_s)
+        flowing = self._may_flow(duration_s, reading_a)
+        if not flowing and math.isfinite(reading_a):
+            self._zero_sensor(duration_s, reading_a)
+        completed = self._charges_to_full is not None and charges > self._charges_to_full
+        self._charges_to_full = charges
+        if not self._in_control:
+            below_top_v = self._ratings.cell_voltage_max_v - self._snapshot.measured.cell_voltage_max_v
+            completed = self._has_tapered(duration_s, estimated.current_a, below_top_v)
+        if completed:
+            self._anchor_at_full()
+        # Before the first current sample nothing is known, so nothing is lost either.
+        waiting = not self._snapshot.measured.inputs.samples.item(Input.CURRENT)
+        counted = flowing and not waiting
+        *figures, bias_a, worst_status = self._update(now_s, duration_s, reading_a if counted else 0.0, counted)
+        estimated.time_s, estimated.current_bias_a = now_s, bias_a
+        estimated.trusted = math.isfinite(reading_a + figures[0]) and worst_status != DIVERGED
+        self._summarise(PackSoc(*figures), duration_s, reading_a if flowing else bias_a, completed)
+
+    def save(self) -> Saved:
+        bank, count = self.bank, len(self.bank.cells)
+        shown = self._snapshot.estimated.soc_display
+        return {
+            "states": list(STATE_NAMES),
+            "mean": packed(bank.belief.mean[:, :count]),
+            "root": packed(bank.belief.root[_TRIANGLE][:, :count]),
+            "known": (bank.estimates.status != UNKNOWN).tolist(),
+            "recent_load_c": float(bank.pack.recent_load_c),
+            "soc_display": shown if math.isfinite(shown) else None,
+        }
+
+    def restore(self, saved: Saved, off_s: float) -> None:
+        """The cells are taken to have rested. The first voltage of each tells whether they did."""
+        bank, count, estimated = self.bank, len(self.bank.cells), self._snapshot.estimated
+        mean = unpacked(saved.get("mean"), (STATES, count))
+        root = unpacked(saved.get("root"), (len(_TRIANGLE[0]), count))
+        if saved.get("states") != list(STATE_NAMES) or mean is None or root is None:
+            return
+        bank.belief.mean[:, :count], bank.belief.root[(*_TRIANGLE, slice(count))] = mean, root
+        bank.estimates.status[:] = np.where(saved["known"], TRACKING, UNKNOWN)
+        bank.pack.bias_a = float(np.mean(mean[BIAS])) * self._capacity_ah
+        bank.pack.recent_load_c = bank.pack.unknown_pair_c = saved["recent_load_c"]
+        self._update(0.0, off_s if off_s >= 0 else _UNKNOWN_OFF_S, 0.0, False)
+        bank.pack.history_c = bank.pack.recent_load_c
+        bank.cells["doubted"] = True
+        estimated.rested_s = off_s if off_s > 0 else 0.0
+        bank.cells["stored_soc"] = np.where(saved["known"], bank.belief.mean[SOC, :count], np.nan)
+        if saved["soc_display"] is not None:
+            estimated.soc_display = saved["soc_display"]
+
+    def _mean_reading_a(self, now_s: float, duration_s: float) -> float:
+        """Over the step, from the charge that every sample added. The latest sample holds until now."""
+        measured = self._snapshot.measured
+        latest_a, before_ah = measured.current_a, self._counted_ah
+        since_h = (now_s - measured.inputs.time_s.item(Input.CURRENT)) / SECONDS_PER_HOUR
+        self._counted_ah = measured.discharged_ah - measured.charged_ah + latest_a * since_h
+        if math.isnan(latest_a) and not math.isnan(before_ah):
+            self._snapshot.estimated.gaps += 1
+            self._counter.lose_count()
+        if math.isnan(before_ah) or duration_s <= 0:
+            return latest_a
+        return (self._counted_ah - before_ah) * SECONDS_PER_HOUR / duration_s
+
+    def _may_flow(self, duration_s: float, reading_a: float) -> bool:
+        """False only while bmsd has opened the contactors and has evidence that they are open."""
+        contactors = self._snapshot.contactors
+        is_open = self._in_control and contactors.circuit is Circuit.OPEN and not contactors.close_negative
+        settled = self._open_s >= _OPEN_SETTLE_S
+        self._open_s = self._open_s + duration_s if is_open else 0.0
+        return not (is_open and settled) or abs(reading_a) > _MOST_BIAS_C * self._capacity_ah
+
+    def _summarise(self, pack: PackSoc, duration_s: float, reading_a: float, completed: bool) -> None:
+        estimated, hours = self._snapshot.estimated, duration_s / SECONDS_PER_HOUR
+        estimated.soc, estimated.soc_sigma, estimated.soc_min, estimated.soc_max = pack[:4]
+        estimated.current_a = current_a = reading_a - estimated.current_bias_a
+        resting = abs(current_a) < TRICKLE_C * self._capacity_ah
+        estimated.rested_s = estimated.rested_s + duration_s if resting else 0.0
+        if math.isnan(current_a):
+            return
+        estimated.discharged_ah += current_a * hours
+        if math.isfinite(pack.usable):
+            per_ah = 1 / (self._capacity_ah * pack.capacity)
+            # Under a heavy load a low voltage is a sag, and the charge is still there.
+            gentle = current_a < 0.5 * self._capacity_ah
+            at_floor = self._snapshot.measured.cell_voltage_min_v < self._ratings.cell_voltage_min_v + _EMPTY_MARGIN_V
+            self._gauge.follow(
+                duration_s, current_a * hours * per_ah, completed, pack.usable <= 0 or (gentle and at_floor)
+            )
+            self._counter.count(duration_s, reading_a * hours * per_ah, pack)

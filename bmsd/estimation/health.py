@@ -1,0 +1,80 @@
+"""The health stage."""
+
+import math
+
+import numpy as np
+
+from bmsd.arrays import Floats
+from bmsd.cell.model import PackCell
+from bmsd.config.root import Config
+from bmsd.estimation.checkup import Checkup, check_pack
+from bmsd.estimation.packing import packed, unpacked
+from bmsd.estimation.trend import Trend
+from bmsd.jit import bind
+from bmsd.pacing import Every
+from bmsd.records.snapshot import Snapshot
+from bmsd.records.stored import Saved
+
+
+class HealthEstimator:
+    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self.state = Checkup.allocate(
+            cell,
+            config.health,
+            snapshot.estimated.cells,
+            snapshot.health.cells,
+            snapshot.measured.cell_temperature_c,
+            snapshot.commands.bleed_a,
+        )
+        self._check = bind(check_pack, self.state, example=(0.0, 0.0, 0.0, 0.0))
+        self._trend = Trend(config.health.end_of_life)
+        self._due = Every(config.rates.health_s)
+        self._time_s, self._discharged_ah, self._gaps = math.nan, 0.0, 0
+        self._off_s = 0.0
+
+    def update(self, now_s: float) -> None:
+        if not self._due.take(now_s):
+            return
+        estimated, health = self._snapshot.estimated, self._snapshot.health
+        duration_s = self._off_s if math.isnan(self._time_s) else now_s - self._time_s
+        removed_ah = estimated.discharged_ah - self._discharged_ah if estimated.gaps == self._gaps else math.nan
+        self._time_s, self._discharged_ah, self._gaps = now_s, estimated.discharged_ah, estimated.gaps
+        figures, warnings, health.resistance_valid, throughput = self._check(
+            duration_s, estimated.current_a, removed_ah, estimated.rested_s
+        )
+        health.soh_capacity, health.soh_capacity_sigma, health.soh_resistance, health.core_temperature_max_c = figures
+        health.leaking_cell, health.capacity_step_cell, health.resistance_outlier_cell, health.hot_cell = warnings
+        if self._trend.add(throughput / 2, health.soh_capacity):
+            self._show_trend()
+
+    def save(self) -> Saved:
+        arrays = {name: packed(array) for name, array in self._arrays().items()}
+        return arrays | {"throughput": float(self.state.pack.throughput), "trend": self._trend.points}
+
+    def restore(self, saved: Saved, off_s: float) -> None:
+        for name, array in self._arrays().items():
+            if (stored := unpacked(saved.get(name), array.shape)) is not None:
+                array[...] = stored
+        self.state.pack.throughput = saved.get("throughput", 0.0)
+        self._trend.points = saved.get("trend", [])
+        self._show_trend()
+        # A leak goes on while bmsd is off.
+        self._off_s = off_s if off_s > 0 else 0.0
+        if math.isnan(off_s):
+            self.state.regressions["anchor_soc"] = np.nan
+
+    def _arrays(self) -> dict[str, Floats]:
+        """By their names in the stored format."""
+        state = self.state
+        return {
+            **{f"capacity_{name}": state.regressions[name] for name in state.regressions.dtype.names},
+            **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2")},
+            "peers_mean": state.peers.mean,
+            "peers_covariance": state.peers.covariance,
+            "peers_baseline": state.cells["baseline"],
+        }
+
+    def _show_trend(self) -> None:
+        health = self._snapshot.health
+        health.cycles_left, health.cycles_left_low, health.cycles_left_high = self._trend.cycles_left()
