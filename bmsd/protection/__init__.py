@@ -1,0 +1,1 @@
+"""Diagnoses, and what follows from each."""
