@@ -1,0 +1,1 @@
+"""Decisions: limits, contactors, balancing, charging and thermal control."""

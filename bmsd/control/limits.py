@@ -1,0 +1,236 @@
+"""Current and power limits for each horizon. Each constraint can only lower what the ones before it left."""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.arrays import NO_CELL, Floats, Ints
+from bmsd.cell.anode import Anode, plating_limit_a
+from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold, advance, estimated_state, hold_for, terminal_v
+from bmsd.cell.model import PackCell
+from bmsd.config.root import Config
+from bmsd.control.headroom import (
+    CHARGE,
+    DISCHARGE,
+    Headroom,
+    by_pulse_formula,
+    by_voltage,
+    face,
+    follow_load,
+    take_stock,
+)
+from bmsd.control.ratings import build_conductors, by_heating, charge_to_bound, heat_conductors, temperature_share
+from bmsd.jit import bind, inline, kernel
+from bmsd.pacing import Every
+from bmsd.records.commands import HORIZONS, Constraint, Limits
+from bmsd.records.measurements import Input
+from bmsd.records.snapshot import Snapshot
+from bmsd.structs import Record, Records, record, records
+
+# A continuous current is within the continuous ratings, and keeps the voltage window for the last of these.
+HORIZONS_S: Final = (2.0, 10.0, 30.0, 120.0)
+_ASSUMED_C: Final = 25.0  # of a pack that has no thermistors at all
+
+
+class _Published(NamedTuple):
+    current_a: Floats
+    power_w: Floats
+    constraint: Ints
+    cell: Ints
+
+    @classmethod
+    def of(cls, limits: Limits) -> "_Published":
+        return cls(limits.current_a, limits.power_w, limits.constraint, limits.cell)
+
+
+class _State(NamedTuple):
+    room: Headroom
+    anode: Anode
+    conductors: Records
+    sides: Records  # [discharge, charge]
+    found: Records  # [side, horizon]: before faults, contactors and the ramp
+    pack: Record
+    voltages_v: Floats
+    currents_a: Floats
+    holds: tuple[Hold, ...]
+
+
+def anode_of(cell: PackCell) -> Anode | None:
+    return None if cell.file.ageing is None else Anode.of(cell.file.ageing, cell.file.capacity_ah, cell.size)
+
+
+class LimitControl:
+    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
+        ratings, settings, measured, commands = config.ratings, config.limits, snapshot.measured, snapshot.commands
+        self._snapshot, self._in_control = snapshot, config.in_control
+        self._has_thermistors = len(measured.temperature.value) > 0
+        sides = records(
+            2,
+            sign=np.array([DISCHARGE, CHARGE]),
+            bound_v=np.array([ratings.cell_voltage_min_v, ratings.cell_voltage_max_v]),
+            # At empty and at full the voltage decides, so that a vague SOC does not cost their use.
+            bound_soc=np.array([settings.soc_min or math.nan, settings.soc_max if settings.soc_max < 1 else math.nan]),
+            peak_a=np.array([ratings.highest_discharge_a, ratings.highest_charge_a], np.float64),
+            temperature_min_c=np.array([ratings.discharge_temperature_min_c, ratings.charge_temperature_min_c]),
+            temperature_max_c=np.array([ratings.discharge_temperature_max_c, ratings.charge_temperature_max_c]),
+        )
+        anode = anode_of(cell)
+        self.state = state = _State(
+            Headroom.allocate(cell, snapshot.estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
+            anode or Anode(np.ones(2), np.ones(2), 0.0, 0.0, 0.0, 0.0, 0.0),
+            build_conductors(config),
+            sides,
+            records((2, HORIZONS), current_a=0.0, idle_v=0.0, ohm=0.0, constraint=0, cell=NO_CELL),
+            record(band_k=settings.derating_band_k, recovery_s=settings.recovery_s, plates=anode is not None),
+            measured.cell_voltage.value,
+            measured.cell_current_a,
+            tuple(hold_for(cell.tables, horizon_s) for horizon_s in HORIZONS_S),
+        )
+        self._find = bind(_find, state, example=(0.0, 0.0, 0.0, 0.0, False))
+        published = _Published.of(commands.discharge), _Published.of(commands.charge)
+        self._publish = bind(_publish, state.sides, state.found, state.pack, published, example=(0.0, 0.0, 0.0, 0, 0))
+        self._due = Every(config.rates.estimator_s)
+        self._found_s = self._published_s = math.nan
+        self._shares: tuple[float, float] = (0.0, 0.0)
+
+    def update(self, now_s: float) -> None:
+        snapshot = self._snapshot
+        faults, share = snapshot.faults, snapshot.contactors.limit_share
+        plugged = self._in_control and snapshot.measured.fresh(Input.CHARGER_PLUGGED, now_s) > 0
+        shares = (0.0, 0.0) if faults.fatal else (faults.discharge_share * share, faults.charge_share * share)
+        if plugged:
+            shares = 0.0, shares[1]
+        if self._due.take(now_s):
+            self._update_found(now_s)
+        elif shares == self._shares:
+            return
+        by_fault = faults.fatal or share == 1
+        cause = Constraint.FAULT if by_fault else Constraint.CONTACTORS
+        elapsed_s = 0.0 if math.isnan(self._published_s) else now_s - self._published_s
+        self._shares, self._published_s = shares, now_s
+        self._publish(elapsed_s, *shares, int(Constraint.CHARGER_PLUGGED if plugged else cause), int(cause))
+
+    def _update_found(self, now_s: float) -> None:
+        measured, estimated, health = self._snapshot.measured, self._snapshot.estimated, self._snapshot.health
+        elapsed_s, self._found_s = 0.0 if math.isnan(self._found_s) else now_s - self._found_s, now_s
+        coldest_c, hottest_c = measured.temperature_min_c, measured.temperature_max_c
+        if not self._has_thermistors:
+            coldest_c = hottest_c = _ASSUMED_C
+        if health.core_temperature_max_c > hottest_c:
+            hottest_c = health.core_temperature_max_c
+        current_a = measured.current_a - estimated.current_bias_a
+        self._snapshot.commands.limits_from_fallback = fallback = not estimated.trusted or math.isnan(current_a)
+        self._find(elapsed_s, current_a, coldest_c, hottest_c, fallback)
+
+
+@inline
+def _lower(found: Record, current_a: float, constraint: int, cell: int) -> None:
+    if not current_a >= found.current_a:
+        found.current_a, found.constraint, found.cell = current_a if current_a > 0.0 else 0.0, constraint, cell
+
+
+@kernel
+def _by_plating(state: _State, hold: Hold, most_a: float) -> tuple[float, int]:
+    """The anode's margin shrinks with SOC and with cold, so the fullest and the coldest cell stand for all."""
+    estimates, fullest, coldest = state.room.estimates, 0, 0
+    for cell in range(len(estimates.soc)):
+        fullest = cell if estimates.soc[cell] > estimates.soc[fullest] else fullest
+        coldest = cell if estimates.temperature_c[cell] < estimates.temperature_c[coldest] else coldest
+    lagged_a = max(-estimates.polarisation_a[DIFFUSION_PAIR, fullest], 0.0)
+    soc = estimates.soc[fullest] + estimates.soc_sigma[fullest]
+    now_a = plating_limit_a(state.anode, soc, estimates.temperature_c[coldest], lagged_a, most_a)
+    soc += now_a * hold.duration_s / (SECONDS_PER_HOUR * state.room.tables.capacity_ah)
+    lagged_a = now_a + hold.decays[DIFFUSION_PAIR] * (lagged_a - now_a)
+    return plating_limit_a(state.anode, soc, estimates.temperature_c[coldest], lagged_a, now_a), fullest
+
+
+@kernel
+def _find(
+    state: _State, elapsed_s: float, current_a: float, coldest_c: float, hottest_c: float, fallback: bool
+) -> None:
+    room, count = state.room, len(state.voltages_v)
+    heat_conductors(state.conductors, current_a, elapsed_s)
+    follow_load(room, current_a, elapsed_s)
+    pack_v = 0.0
+    if fallback:
+        for voltage_v in state.voltages_v:
+            pack_v += voltage_v
+    else:
+        pack_v = take_stock(room, current_a)
+    for index in range(2):
+        side = state.sides[index]
+        share = temperature_share(side, state.pack.band_k, coldest_c, hottest_c)
+        left_as, emptiest = math.inf, NO_CELL
+        if not math.isnan(side.bound_soc):
+            left_as, emptiest = charge_to_bound(room.estimates, room.tables.capacity_ah, side.sign, side.bound_soc)
+        if not fallback:
+            face(room, side.sign)
+        for horizon in range(HORIZONS):
+            found, hold = state.found[index, horizon], state.holds[horizon]
+            suspect, heating_s = found.cell, hold.duration_s if horizon + 1 < HORIZONS else math.inf
+            found.current_a, found.constraint = by_heating(state.conductors, side.sign, heating_s, side.peak_a)
+            found.cell = NO_CELL
+            _lower(found, share * found.current_a, Constraint.TEMPERATURE.value, NO_CELL)
+            _lower(found, left_as / hold.duration_s, Constraint.SOC.value, emptiest)
+            if horizon:
+                shorter = state.found[index, horizon - 1]
+                _lower(found, shorter.current_a, shorter.constraint, shorter.cell)
+            found.idle_v, found.ohm = pack_v, 0.0
+            if fallback:
+                most_a, cell = by_pulse_formula(
+                    room, state.voltages_v, state.currents_a, hold, side.sign, side.bound_v, found.current_a
+                )
+                _lower(
+                    found, most_a, Constraint.UNKNOWN.value if math.isnan(pack_v) else Constraint.VOLTAGE.value, cell
+                )
+                # The power must not promise more current than is allowed.
+                found.idle_v = count * side.bound_v if side.sign > 0.0 else pack_v
+                continue
+            if side.sign < 0.0 and state.pack.plates:
+                most_a, cell = _by_plating(state, hold, found.current_a)
+                _lower(found, most_a, Constraint.PLATING.value, cell)
+            most_a, cell = by_voltage(room, hold, side.bound_v, found.current_a, suspect)
+            _lower(found, most_a, Constraint.VOLTAGE.value, cell)
+            _note_voltage(room, found, hold, side.sign, pack_v)
+
+
+@inline
+def _note_voltage(room: Headroom, found: Record, hold: Hold, sign: float, pack_v: float) -> None:
+    """The pack's voltage at the limit and at none, with every cell moving as one of them does."""
+    cell, count, busbar_ohm = max(found.cell, 0), len(room.cells), room.cells[0].busbar_ohm
+    now, limit_a = estimated_state(room.estimates, cell), sign * found.current_a
+    now_v = room.cells[cell].now_v - room.estimates.voltage_offset_v[cell] - busbar_ohm * room.pack.current_a
+    idle_v = terminal_v(room.tables, advance(room.tables, now, 0.0, hold), 0.0)
+    loaded_v = terminal_v(room.tables, advance(room.tables, now, limit_a, hold), limit_a) - busbar_ohm * limit_a
+    found.idle_v = pack_v + count * (idle_v - now_v)
+    found.ohm = count * (idle_v - loaded_v) / limit_a if limit_a else 0.0
+
+
+@kernel
+def _publish(
+    sides: Records,
+    found: Records,
+    pack: Record,
+    published: tuple[_Published, _Published],
+    elapsed_s: float,
+    discharge_share: float,
+    charge_share: float,
+    discharge_cause: int,
+    charge_cause: int,
+) -> None:
+    """Limits fall at once and recover on a ramp."""
+    for index in range(2):
+        side, out = sides[index], published[index]
+        share, cause = (charge_share, charge_cause) if index else (discharge_share, discharge_cause)
+        for horizon in range(HORIZONS):
+            limit = found[index, horizon]
+            current_a, constraint, cell = limit.current_a, limit.constraint, limit.cell
+            if not share >= 1.0:
+                current_a, constraint, cell = current_a * share if share > 0.0 else 0.0, cause, NO_CELL
+            ramped_a = out.current_a[horizon] + side.peak_a * max(elapsed_s, 0.0) / pack.recovery_s
+            if ramped_a < current_a:
+                current_a, constraint, cell = ramped_a, Constraint.RAMP.value, NO_CELL
+            power_w = current_a * (limit.idle_v - limit.ohm * side.sign * current_a)
+            out.current_a[horizon], out.power_w[horizon] = current_a, power_w if power_w > 0.0 else 0.0
+            out.constraint[horizon], out.cell[horizon] = constraint, cell

@@ -1,0 +1,124 @@
+"""What the sensors say of the high-voltage circuit, and of the vehicle's wishes."""
+
+import math
+from typing import Final
+
+import numpy as np
+
+from bmsd.arrays import NO_CELL
+from bmsd.config.root import Config
+from bmsd.records.contactors import Circuit, Contactors
+from bmsd.records.measurements import Input, Measurements, Request
+
+_FEEDBACK: Final = (Input.NEGATIVE_CLOSED, Input.PRECHARGE_CLOSED, Input.POSITIVE_CLOSED)
+_NEGATIVE, _PRECHARGE, _POSITIVE = (signal.value for signal in _FEEDBACK)
+_REQUEST: Final = Input.REQUEST.value
+_REQUESTS: Final = {float(request): request for request in Request}
+NEEDED: Final = (Input.REQUEST, Input.CURRENT, Input.LINK_VOLTAGE)
+_AWAITED: Final = (
+    *NEEDED,
+    *_FEEDBACK,
+    *(Input.INTERLOCK_CLOSED, Input.CRASH, Input.ISOLATION_RESISTANCE, Input.ISOLATION_MONITOR_OK),
+)
+_SAG_UNDER_LOAD: Final = 0.2  # the link and the cells are not sampled at one moment
+
+
+class Streak:
+    """Counts the samples in a row of one input for which something held."""
+
+    def __init__(self, measured: Measurements, signal: Input) -> None:
+        self._samples, self._signal = measured.inputs.samples, signal.value
+        self._seen = self.length = 0
+
+    def restart(self) -> None:
+        self._seen, self.length = self._samples.item(self._signal), 0
+
+    def count(self, holds: bool) -> int:
+        sample = self._samples.item(self._signal)
+        if sample != self._seen:
+            self._seen, self.length = sample, self.length + 1 if holds else 0
+        return self.length
+
+
+class Key:
+    """The vehicle's request. Without a checksum, a change counts only once it has been sent twice."""
+
+    def __init__(self, measured: Measurements) -> None:
+        self._measured, self._streak = measured, Streak(measured, Input.REQUEST)
+        self._needed = 1 if measured.input_protected[Input.REQUEST] else 2
+        self._candidate: Request | None = None
+        self.request: Request | None = None  # None while unknown
+
+    def turned_on(self, now_s: float) -> bool:
+        """Read the request. True only at an edge from off to on, both of them seen."""
+        read = _REQUESTS.get(self._measured.fresh(_REQUEST, now_s))  # type: ignore[arg-type]
+        if read is self.request:
+            self._candidate = read
+            return False
+        if read is not self._candidate:
+            self._candidate, self._streak.length = read, 0
+        if read is not None and self._streak.count(True) < self._needed:
+            return False
+        before, self.request = self.request, read
+        return before is Request.OFF and read is not None
+
+
+class Switchgear:
+    def __init__(self, config: Config, measured: Measurements, contactors: Contactors) -> None:
+        self._measured, self._contactors = measured, contactors
+        self._in_control, self._gap = config.in_control, config.contactors.precharge_gap
+        self._reporting = [(relay, signal) for relay, signal in enumerate(_FEEDBACK) if measured.is_mapped(signal)]
+        self.reports_negative = measured.is_mapped(Input.NEGATIVE_CLOSED)
+        self.reports_all = len(self._reporting) == len(_FEEDBACK)
+        self._awaited = [signal for signal in _AWAITED if measured.is_mapped(signal) or signal in NEEDED]
+
+    def link_share(self, now_s: float) -> float:
+        """The link's voltage over the sum of the cells."""
+        sum_v = self._measured.cell_sum_v
+        return self._measured.fresh(Input.LINK_VOLTAGE, now_s) / sum_v if sum_v > 0 else math.nan
+
+    def link_sampled_s(self) -> float:
+        return self._measured.inputs.time_s.item(Input.LINK_VOLTAGE)
+
+    def obeys(self, now_s: float) -> bool:
+        """Every relay that has feedback stands as commanded."""
+        contactors = self._contactors
+        commanded = contactors.close_negative, contactors.close_precharge, contactors.close_positive
+        return all(self._measured.fresh(signal, now_s) == commanded[relay] for relay, signal in self._reporting)
+
+    def circuit(self, now_s: float) -> Circuit:
+        fresh = self._measured.fresh
+        negative = fresh(_NEGATIVE, now_s)  # type: ignore[arg-type]
+        if negative == 0:
+            return Circuit.OPEN
+        positive = fresh(_POSITIVE, now_s)  # type: ignore[arg-type]
+        if negative == positive == 1:
+            return Circuit.CLOSED
+        precharge = fresh(Input.PRECHARGE_CLOSED, now_s)
+        if negative == precharge == 1:
+            return Circuit.CLOSED
+        if positive == precharge == 0:
+            return Circuit.OPEN
+        return self._circuit_by_link(now_s) if self._in_control else Circuit.UNKNOWN
+
+    def _circuit_by_link(self, now_s: float) -> Circuit:
+        """A charged link proves nothing while the relays should be open: its capacitor may still be emptying."""
+        contactors, share = self._contactors, self.link_share(now_s)
+        if contactors.close_positive:
+            return Circuit.CLOSED if share > 1 - _SAG_UNDER_LOAD else Circuit.UNKNOWN
+        idle = not (contactors.close_negative or contactors.close_precharge)
+        return Circuit.OPEN if idle and share < 1 - 2 * self._gap else Circuit.UNKNOWN
+
+    def missing(self, now_s: float) -> tuple[str, int]:
+        """The first measurement that closing cannot do without and does not have, with its cell."""
+        measured = self._measured
+        if math.isnan(measured.cell_sum_v):
+            cells = measured.cell_voltage
+            cell = int(np.argmin(now_s - cells.time_s <= cells.timeout_s))
+            return f"cell {cell + 1} has no voltage", cell
+        if len(measured.temperature.value) and math.isnan(measured.temperature_min_c):
+            return "no temperature is known", NO_CELL
+        for signal in self._awaited:
+            if math.isnan(measured.fresh(signal, now_s)):
+                return f"{signal.name.lower()} is {'unknown' if measured.is_mapped(signal) else 'not mapped'}", NO_CELL
+        return "", NO_CELL
