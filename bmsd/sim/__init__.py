@@ -1,0 +1,1 @@
+"""A simulated vehicle that talks to the core in CAN frames."""

@@ -1,0 +1,35 @@
+"""Random numbers inside kernels. Each plant has its own stream, so a run depends on its seed alone."""
+
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.arrays import Floats, Ints
+from bmsd.jit import inline
+
+# The "minimal standard" generator of Park, Miller and Stockmeyer (1993).
+_MULTIPLIER: Final = 48271
+_MODULUS: Final = 2**31 - 1
+_NORMALS: Final = 8192
+
+
+class Chance(NamedTuple):
+    state: Ints
+    normals: Floats
+
+    @classmethod
+    def seeded(cls, random: np.random.Generator) -> "Chance":
+        half = random.standard_normal(_NORMALS // 2)
+        # Mirrored, so that noise has no mean that would add up over hours.
+        return cls(random.integers(1, _MODULUS, 1), np.concatenate([half, -half]) / np.sqrt(np.mean(half**2)))
+
+
+@inline
+def uniform(chance: Chance) -> float:
+    chance.state[0] = chance.state[0] * _MULTIPLIER % _MODULUS
+    return chance.state[0] / _MODULUS
+
+
+@inline
+def normal(chance: Chance) -> float:
+    return chance.normals[int(uniform(chance) * _NORMALS)]

@@ -1,0 +1,133 @@
+"""What the sensors read. The slots are the Inputs, then the cell voltages, then the temperatures."""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.arrays import Bools, Floats, unknown
+from bmsd.config.root import Config
+from bmsd.jit import kernel
+from bmsd.records.measurements import Input
+from bmsd.sim.chance import Chance, normal
+from bmsd.sim.circuit import NEGATIVE, POSITIVE, PRECHARGE
+from bmsd.sim.pack import scatter
+from bmsd.sim.physics import World
+from bmsd.sim.scenario import Scenario
+from bmsd.structs import Record, Records, record, records
+
+FIRST_CELL: Final = len(Input)
+
+# Of a current sensor, as shares of the highest rated current.
+_CURRENT_NOISE: Final = 2e-4
+_CURRENT_BIAS: Final = 1e-4
+_HIGH_VOLTAGE_NOISE: Final = 2e-4  # of the highest pack voltage
+_SUPPLY_NOISE_V: Final = 0.03
+_TEST_DWELL_S: Final = 0.5  # of each position of the isolation test switches
+_TEST_POSITIONS: Final = 4
+_POSITIVE_SWITCH, _NEGATIVE_SWITCH = 1, 2
+
+
+class Instruments(NamedTuple):
+    readings: Floats  # [slot]: the latest
+    channels: Records  # [slot]: each one's errors
+    true_inputs: Floats
+    weights: Floats  # [temperature sensor, cell]
+    settings: Record
+    chance: Chance
+
+
+def build_instruments(config: Config, scenario: Scenario, covers: Bools, random: np.random.Generator) -> Instruments:
+    settings, cells = scenario.sensors, config.pack.series
+    channels = records(FIRST_CELL + cells + len(covers), gain=1.0, offset=0.0, noise=0.0, held=False)
+    gain, offset, noise = channels["gain"], channels["offset"], channels["noise"]
+
+    range_a = max(config.ratings.highest_discharge_a, config.ratings.highest_charge_a)
+    currents = [Input.CURRENT, Input.SECOND_CURRENT]
+    noise[currents] = _CURRENT_NOISE * range_a if settings.current_noise_a is None else settings.current_noise_a
+    offset[Input.CURRENT] = _CURRENT_BIAS * range_a if settings.current_bias_a is None else settings.current_bias_a
+    gain[Input.CURRENT] = settings.current_gain
+    high_voltages = [Input.PACK_VOLTAGE, Input.LINK_VOLTAGE]
+    noise[high_voltages] = _HIGH_VOLTAGE_NOISE * cells * config.ratings.cell_voltage_max_v
+    noise[Input.SUPPLY_VOLTAGE] = _SUPPLY_NOISE_V
+    noise[FIRST_CELL : FIRST_CELL + cells] = settings.voltage_noise_v
+    offset[FIRST_CELL : FIRST_CELL + cells] = settings.voltage_offset_spread_v * scatter(random, cells)
+    noise[FIRST_CELL + cells :] = noise[Input.AMBIENT_TEMPERATURE] = settings.temperature_noise_k
+
+    return Instruments(
+        readings=unknown(len(channels)),
+        channels=channels,
+        true_inputs=unknown(len(Input)),
+        weights=covers / np.maximum(covers.sum(axis=1, keepdims=True), 1),
+        settings=record(
+            bleed_error_v=settings.bleed_error_v,
+            test_ohm=float(config.protection.isolation_test_ohm),
+            test_dwell_s=config.rates.loop_s * math.ceil(_TEST_DWELL_S / config.rates.loop_s),
+        ),
+        chance=Chance.seeded(random),
+    )
+
+
+@kernel
+def _sense_isolation(instruments: Instruments, circuit: Record, pack_v: float, now_s: float) -> None:
+    """A monitor's figure, and the chassis voltages as a switched test resistor pulls them (Plett, section 1.6)."""
+    true, settings = instruments.true_inputs, instruments.settings
+    positive, negative = 1.0 / circuit.positive_isolation_ohm, 1.0 / circuit.negative_isolation_ohm
+    true[Input.ISOLATION_RESISTANCE.value] = 1.0 / (positive + negative)
+    true[Input.ISOLATION_MONITOR_OK.value] = circuit.monitor_ok
+    switches = int(now_s / settings.test_dwell_s + 1e-3) % _TEST_POSITIONS
+    if circuit.test_switches_work:
+        positive += 1.0 / settings.test_ohm if switches & _POSITIVE_SWITCH else 0.0
+        negative += 1.0 / settings.test_ohm if switches & _NEGATIVE_SWITCH else 0.0
+    true[Input.ISOLATION_SWITCHES.value] = switches
+    true[Input.CHASSIS_POSITIVE_VOLTAGE.value] = pack_v * negative / (positive + negative)
+    true[Input.CHASSIS_NEGATIVE_VOLTAGE.value] = pack_v * positive / (positive + negative)
+
+
+@kernel
+def sense_inputs(instruments: Instruments, world: World, now_s: float) -> None:
+    true, whole, circuit, charger = instruments.true_inputs, world.pack.whole, world.circuit, world.charger
+    true[Input.CURRENT.value] = true[Input.SECOND_CURRENT.value] = whole.current_a
+    true[Input.PACK_VOLTAGE.value] = whole.voltage_v
+    true[Input.LINK_VOLTAGE.value] = circuit.link_v
+    true[Input.REQUEST.value] = world.controls.request
+    true[Input.CLEAR_FAULTS.value] = world.controls.clear_faults
+    true[Input.NEGATIVE_CLOSED.value] = world.relays[NEGATIVE].closed
+    true[Input.PRECHARGE_CLOSED.value] = world.relays[PRECHARGE].closed
+    true[Input.POSITIVE_CLOSED.value] = world.relays[POSITIVE].closed
+    true[Input.INTERLOCK_CLOSED.value] = circuit.interlock_closed
+    true[Input.CRASH.value] = circuit.crashed
+    true[Input.SUPPLY_VOLTAGE.value] = circuit.supply_v
+    true[Input.CHARGER_PLUGGED.value] = charger.plugged
+    true[Input.CHARGER_VOLTAGE.value] = circuit.link_v if charger.plugged else 0.0
+    true[Input.CHARGER_CURRENT.value] = charger.current_a
+    true[Input.CHARGER_FAULT.value] = charger.failed
+    true[Input.AMBIENT_TEMPERATURE.value] = whole.ambient_c
+    _sense_isolation(instruments, circuit, whole.voltage_v, now_s)
+
+
+@kernel
+def _sensed_cell_v(cells: Records, index: int, bleed_error_v: float) -> float:
+    # Bleed current flows in the sense wires, which a cell shares with its neighbours.
+    sensed_v = cells[index].voltage_v + cells[index].sense_error_v - bleed_error_v * cells[index].bleeding
+    if index > 0 and cells[index - 1].bleeding:
+        sensed_v += bleed_error_v / 2
+    if index + 1 < len(cells) and cells[index + 1].bleeding:
+        sensed_v += bleed_error_v / 2
+    return sensed_v
+
+
+@kernel
+def take_reading(instruments: Instruments, cells: Records, slot: int) -> None:
+    channel = instruments.channels[slot]
+    if channel.held:
+        return
+    if slot < FIRST_CELL:
+        true = instruments.true_inputs[slot]
+    elif slot < FIRST_CELL + len(cells):
+        true = _sensed_cell_v(cells, slot - FIRST_CELL, instruments.settings.bleed_error_v)
+    else:
+        true = 0.0
+        for index in range(len(cells)):
+            true += instruments.weights[slot - FIRST_CELL - len(cells), index] * cells[index].surface_c
+    instruments.readings[slot] = channel.gain * true + channel.offset + channel.noise * normal(instruments.chance)

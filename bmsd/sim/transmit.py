@@ -1,0 +1,93 @@
+"""The simulated sensors' frames, and what can befall them on the wire."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmsd import shipped
+from bmsd.arrays import Ints
+from bmsd.canbus import reference
+from bmsd.canbus.dbc import Catalogue
+from bmsd.canbus.encoder import Schedule, Writing, schedule_for, take_due, write_frame
+from bmsd.canbus.guards import ABSENT
+from bmsd.canbus.units import OHM, conversion
+from bmsd.jit import inline, kernel
+from bmsd.records.frames import Frames, empty_frames
+from bmsd.records.measurements import Input
+from bmsd.sim.chance import Chance, uniform
+from bmsd.sim.hardware import Sensors
+from bmsd.sim.instruments import Instruments, take_reading
+from bmsd.structs import Record, Records, record, records
+
+
+class Transmitters(NamedTuple):
+    plan: Schedule
+    schedule: Records  # [frame]: what is wrong with each
+    slots: Ints  # [frame, signal]: the readings that each carries
+    latest: Frames  # [message]
+    wire: Record
+    sent: Frames
+    chance: Chance
+
+
+def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.random.Generator) -> Transmitters:
+    catalogue = Catalogue([shipped.REFERENCE_DBC])
+    names = [reference.INPUTS[signal.name.lower()][0] for signal in Input]
+    names += reference.grouped_names(reference.INPUTS["cell_voltage"][0], cells)
+    names += reference.grouped_names(reference.INPUTS["temperature"][0], sensors)
+    writings = []
+    for slot, target in enumerate(map(catalogue.locate, names)):
+        period_s = (target.message.cycle_time or 0) / 1000
+        if target.message.name == "CellVoltages":
+            period_s = settings.cell_period_s or period_s
+        per_unit, _ = conversion(target.signal.unit, OHM) or (1.0, 0.0)
+        writings.append(Writing(target, slot, period_s, factor=1 / per_unit))
+    plan = schedule_for(sorted(writings, key=lambda writing: writing.target.message.frame_id))
+
+    count = len(plan.rows)
+    slots = np.full((count, max(plan.rows["last"] - plan.rows["first"])), ABSENT)
+    for index, row in enumerate(plan.rows):
+        slots[index, : row.last - row.first] = plan.parts["slot"][row.first : row.last]
+    return Transmitters(
+        plan=plan,
+        schedule=records(count, silent=False, corrupt=False, repeated=False),
+        slots=slots,
+        latest=empty_frames(len(plan.guards)),
+        wire=record(lost_share=settings.lost_share, corrupt_share=settings.corrupt_share),
+        sent=empty_frames(count),
+        chance=Chance.seeded(random),
+    )
+
+
+@inline
+def _flip_a_bit(frame: Any, chance: Chance) -> None:
+    bit = int(uniform(chance) * 8 * frame["length"])
+    frame["data"][bit // 8] ^= 1 << bit % 8
+
+
+@kernel
+def corrupt(frames: Frames, chance: Chance) -> None:
+    for index in range(len(frames)):
+        _flip_a_bit(frames[index], chance)
+
+
+@kernel
+def transmit(transmitters: Transmitters, instruments: Instruments, cells: Records, now_s: float) -> int:
+    """Put the frames that are due into `sent`, and return their number."""
+    plan, chance, sent, count = transmitters.plan, transmitters.chance, transmitters.sent, 0
+    for index in range(len(plan.rows)):
+        row, trouble = plan.rows[index], transmitters.schedule[index]
+        if not take_due(plan, row, instruments.readings, now_s) or trouble.silent:
+            continue
+        if not (trouble.repeated and transmitters.latest[row.guard]["length"]):
+            for position in range(transmitters.slots.shape[1]):
+                if transmitters.slots[index, position] != ABSENT:
+                    take_reading(instruments, cells, transmitters.slots[index, position])
+            write_frame(plan, row, instruments.readings, now_s, transmitters.latest[row.guard])
+        sent[count] = transmitters.latest[row.guard]
+        sent[count]["time_s"] = now_s
+        if trouble.corrupt or uniform(chance) < transmitters.wire.corrupt_share:
+            _flip_a_bit(sent[count], chance)
+        if uniform(chance) >= transmitters.wire.lost_share:
+            count += 1
+    return count
