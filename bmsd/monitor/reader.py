@@ -1,0 +1,106 @@
+"""The monitor's end of the link. It keeps nothing that a successor would miss."""
+
+import os
+import pickle
+import time
+from collections.abc import Callable
+from typing import Final, NamedTuple, Self
+
+from bmsd.monitor import shared
+from bmsd.monitor.codec import SnapshotCodec
+from bmsd.monitor.freeze_frame import FreezeFrame
+from bmsd.monitor.identity import Moment
+from bmsd.monitor.link import Greeting
+from bmsd.monitor.store import State
+from bmsd.monitor.tallies import Durations, Lifetime
+from bmsd.records.events import Event, EventKind, Severity
+from bmsd.records.snapshot import Snapshot
+
+_WAIT_S: Final = 0.05
+
+
+class Reading(NamedTuple):
+    snapshot: Snapshot
+    taken_s: float  # on the monotonic clock
+    lifetime: Lifetime
+    latency: Durations
+    work: Durations
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.taken_s
+
+    def is_fresh(self, loop_s: float) -> bool:
+        """False once the control loop has been silent for too long to be merely late."""
+        return self.age_s <= 1.0 + 3 * loop_s
+
+
+class Report(NamedTuple):
+    number: int
+    event: Event
+    wall_s: float
+    freeze_frame: FreezeFrame
+
+
+class MonitorLink:
+    def __init__(self, descriptor: int) -> None:
+        head = shared.header(descriptor)
+        sizes = (head[word] for word in (shared.GREETING_BYTES, shared.SNAPSHOT_BYTES, shared.STATE_BYTES))
+        self._regions = shared.Regions(descriptor, *sizes)
+        self.words = self._regions.words
+        self.frames = self._regions.frames
+        self.greeting: Greeting = pickle.loads(self._regions.greeting)
+        self._codec = SnapshotCodec(self.greeting.blank_snapshot)
+        self._latest: tuple[int, Reading | None] = (0, None)
+
+    @classmethod
+    def when_ready(cls, descriptor: int, cancelled: Callable[[], bool]) -> Self | None:
+        """Wait while the control process compiles. None if it dies first."""
+        head = shared.header(descriptor)
+        while not head[shared.GREETING_BYTES]:
+            if cancelled() or not _lives(head[shared.CONTROL_PID]):
+                return None
+            head[shared.BEATS] += 1
+            time.sleep(_WAIT_S)
+        return cls(descriptor)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.words[shared.CLOSED]) or not _lives(self.words[shared.CONTROL_PID])
+
+    def reading(self) -> Reading | None:
+        """The newest whole snapshot. Any thread may ask, and may keep what it gets."""
+        number = self._regions.snapshots.newest
+        if number != self._latest[0] and (message := self._regions.snapshots.get(number)):
+            snapshot, (taken_s, lifetime, latency, work) = self._codec.decode(message)
+            reading = Reading(snapshot, taken_s, Lifetime(*lifetime), Durations(*latency), Durations(*work))
+            self._latest = number, reading
+        return self._latest[1]
+
+    def reports(self, seen: int) -> list[Report]:
+        """Events after the first `seen`. A gap in their numbers is what the queue no longer holds."""
+        events = self._regions.events
+        messages = ((number, events.get(number)) for number in range(max(seen + 1, events.oldest), events.newest + 1))
+        return [_report(number, message) for number, message in messages if message]
+
+    def state(self, seen: int) -> tuple[int, State | None]:
+        """The newest saved state with its number, if that is above `seen`."""
+        number = self._regions.states.newest
+        if number <= seen or not (message := self._regions.states.get(number)):
+            return seen, None
+        stages, lifetime, saved = pickle.loads(message)
+        identity = self.greeting.identity
+        return number, State(identity.pack, Moment(*saved), identity.configuration, Lifetime(*lifetime), stages)
+
+
+def _report(number: int, message: bytes) -> Report:
+    (time_s, kind, name, severity, *rest), wall_s, frame = pickle.loads(message)
+    return Report(number, Event(time_s, EventKind(kind), name, Severity(severity), *rest), wall_s, frame)
+
+
+def _lives(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except (ProcessLookupError, PermissionError):
+        return False
+    return True
