@@ -1,0 +1,1 @@
+"""The real-time process: its loop, buses and supervision."""
