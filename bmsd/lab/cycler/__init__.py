@@ -1,0 +1,1 @@
+"""Single-cell laboratory files, as cyclers and spreadsheets save them."""

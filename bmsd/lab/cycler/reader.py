@@ -1,0 +1,193 @@
+"""One cell's test, as a time series or an impedance sweep. docs/cells.md says what is understood."""
+
+import io
+import math
+import warnings
+from pathlib import Path
+from typing import Final
+
+import numpy as np
+
+from bmsd.arrays import Floats
+from bmsd.errors import InputError
+from bmsd.lab.cycler.clock import in_order, read_time_s
+from bmsd.lab.cycler.direction import by_response, by_states, state_signs
+from bmsd.lab.cycler.headings import Unit, check_options
+from bmsd.lab.cycler.numbers import Numbers
+from bmsd.lab.cycler.options import Positive, ReadOptions
+from bmsd.lab.cycler.results import LabRun, Sweep
+from bmsd.lab.cycler.sheets import load, sheets_of
+from bmsd.lab.cycler.table import SERIES, SWEEP, find_table
+
+__all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test"]
+
+ROOM_TEMPERATURE_C: Final = 25.0
+_PLAIN_HEADINGS: Final = ("time_s", "current_a", "voltage_v", "temperature_c")
+_VOLTAGE_RANGE_V: Final = (-1.0, 6.0)
+_TEMPERATURE_RANGE_C: Final = (-80.0, 150.0)
+_MOST_UNMARKED_A: Final = 100.0  # above this, a current without a unit may well be in mA
+
+
+def read_test(path: Path, options: ReadOptions) -> LabRun | Sweep:
+    check_options(options)
+    raw = load(path)
+    if plain := _read_plain(path, raw, options):
+        return plain
+    numbers = Numbers(find_table(str(path), sheets_of(path, raw), options), options)
+    table = numbers.table
+    # Some cyclers write the columns of a sweep into every export.
+    if table.has(SWEEP) and (not table.has(SERIES) or np.mean(numbers.raw("frequency") > 0) > 0.5):
+        return _sweep(path, numbers)
+    return _run(path, numbers)
+
+
+def read_lab_file(path: Path, options: ReadOptions) -> LabRun:
+    test = read_test(path, options)
+    if isinstance(test, Sweep):
+        raise InputError(f"{path}: this is an impedance sweep, not a time series. `bmsd identify` takes it.")
+    return test
+
+
+def _read_plain(path: Path, raw: bytes, options: ReadOptions) -> LabRun | None:
+    """bmsd's own form, ten times as fast. A file with any flaw goes the long way, which finds the place."""
+    header = raw[: raw.find(b"\n", 0, 1000) + 1].decode("latin-1").rstrip().split(",")
+    if tuple(header[:4]) != _PLAIN_HEADINGS or options.columns or options.units or options.decimal_mark:
+        return None
+    try:
+        with warnings.catch_warnings(action="error"):
+            values = np.loadtxt(io.BytesIO(raw), delimiter=",", skiprows=1, ndmin=2, comments=None)
+    except (ValueError, UserWarning):
+        return None
+    if values.shape[1] != len(header) or not np.isfinite(values[:, :4]).all():
+        return None
+    time_s, current_a, voltage_v, temperature_c = values[:, :4].T.copy()
+    in_range = _within(voltage_v, _VOLTAGE_RANGE_V) & _within(temperature_c, _TEMPERATURE_RANGE_C)
+    if (np.diff(time_s) < 0).any() or not in_range.all():
+        return None
+    current_a, notes = _plain_current(path, current_a, voltage_v, options)
+    return LabRun(path, time_s, current_a, voltage_v, temperature_c, bool(np.ptp(temperature_c) > 0), notes)
+
+
+def _plain_current(
+    path: Path, current_a: Floats, voltage_v: Floats, options: ReadOptions
+) -> tuple[Floats, tuple[str, ...]]:
+    if options.positive is Positive.CHARGE:
+        return -current_a, ()
+    if options.positive is None and by_response(current_a, voltage_v) < 0:
+        doubt = "`current_a` is positive on discharge, but the voltage rises with it. `--positive charge` reverses it."
+        return current_a, (f"{path}: {doubt}",)
+    return current_a, ()
+
+
+def _run(path: Path, numbers: Numbers) -> LabRun:
+    table = numbers.table
+    plain = tuple(table.columns[quantity].heading for quantity in SERIES) == _PLAIN_HEADINGS[:3]
+    series = dict(zip(SERIES, (read_time_s(numbers), _current_a(numbers), _voltage_v(numbers)), strict=True))
+    rows = _complete_rows(numbers, series, all_needed=plain)
+    steps_s = np.diff(series["time"][rows])
+    if not plain and (steps_s <= 0).all() and steps_s.any():  # newest first
+        rows = rows[::-1]
+    time_s, current_a, voltage_v = (values[rows] for values in series.values())
+    time_s = in_order(time_s, numbers, rows)
+    if plain:
+        current_a, notes = _plain_current(path, current_a, voltage_v, numbers.options)
+        table.notes += notes
+    else:
+        current_a = _discharge_positive(numbers, current_a, voltage_v, rows)
+    temperature_c, measured = _temperature_c(numbers, rows)
+    return LabRun(path, time_s, current_a, voltage_v, temperature_c, measured, tuple(table.notes))
+
+
+def _complete_rows(numbers: Numbers, series: dict[str, Floats], all_needed: bool) -> np.ndarray:
+    table = numbers.table
+    complete = np.isfinite(list(series.values())).all(axis=0)
+    if not complete.all():
+        row = int(np.argmin(complete))
+        lacking = next(table.columns[name].heading for name, values in series.items() if math.isnan(values[row]))
+        problem = f"{table.at(row)} has no value under `{lacking}`"
+        if all_needed or not complete.any():
+            raise InputError(f"{problem}.")
+        table.notes.append(f"{problem}. Rows left out for that: {np.sum(~complete)}.")
+    return np.flatnonzero(complete)
+
+
+def _current_a(numbers: Numbers) -> Floats:
+    current_a = numbers.converted("current", assumed=Unit(1))
+    if numbers.unit("current") is None:
+        table, largest = numbers.table, np.nanmax(np.abs(current_a), initial=0)
+        if largest > _MOST_UNMARKED_A:
+            raise numbers.unit_needed("current", f"has no unit, and reaches {largest:g}")
+        heading = table.columns["current"].heading
+        table.notes.append(
+            f"{table.place}: `{heading}` has no unit, and is taken as A. `--unit current=` sets another."
+        )
+    return current_a
+
+
+def _voltage_v(numbers: Numbers) -> Floats:
+    in_millivolts = numbers.unit("voltage") is None and np.nanmax(numbers.raw("voltage"), initial=0) > 1000
+    voltage_v = numbers.converted("voltage", assumed=Unit(1e-3 if in_millivolts else 1))
+    for row in np.flatnonzero(np.isfinite(voltage_v) & ~_within(voltage_v, _VOLTAGE_RANGE_V))[:1]:
+        raise InputError(
+            f"{numbers.table.at(row)}: {voltage_v[row]:g} V is not the voltage of one cell. "
+            "Give its unit with `--unit voltage=mV`, or name a cell's column with `--column voltage=HEADING`."
+        )
+    return voltage_v
+
+
+def _discharge_positive(numbers: Numbers, current_a: Floats, voltage_v: Floats, rows: np.ndarray) -> Floats:
+    table, positive = numbers.table, numbers.options.positive
+    if positive is not None or not current_a.any():
+        return -current_a if positive is Positive.CHARGE else current_a
+    if "state" in table.texts and (stated := by_states(current_a, state_signs(table.texts["state"])[rows])) is not None:
+        return stated
+    if sign := by_response(current_a, voltage_v):
+        return sign * current_a
+    raise InputError(
+        f"{table.place}: the voltage does not show which way `{table.columns['current'].heading}` flows. "
+        "Settle it with `--positive discharge` or `--positive charge`; "
+        "if the current has no sign, name the column that tells charge from discharge with `--column state=HEADING`."
+    )
+
+
+def _temperature_c(numbers: Numbers, rows: np.ndarray) -> tuple[Floats, bool]:
+    """The cell's, else the one given, else the chamber's, else a room's. A gap takes the last value before it."""
+    table, given_c = numbers.table, numbers.options.temperature_c
+    for quantity in ("temperature", "ambient") if given_c is None else ("temperature",):
+        if quantity not in table.columns:
+            continue
+        in_kelvin = numbers.unit(quantity) is None and np.nanmin(numbers.raw(quantity), initial=np.inf) > 200
+        values = numbers.converted(quantity, assumed=Unit(1, -273.15 if in_kelvin else 0))[rows]
+        known = _within(values, _TEMPERATURE_RANGE_C)
+        if not known.all():
+            place, heading = table.at(rows[np.argmin(known)]), table.columns[quantity].heading
+            table.notes.append(f"{place} has no possible temperature under `{heading}`. Such rows: {np.sum(~known)}.")
+        if known.any():
+            values = values[np.maximum.accumulate(np.where(known, np.arange(len(rows)), np.argmax(known)))]
+            return values, quantity == "temperature" and bool(np.ptp(values) > 0)
+    if given_c is None:
+        table.notes.append(
+            f"{table.place}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed. See `--temperature`."
+        )
+    return np.full(len(rows), ROOM_TEMPERATURE_C if given_c is None else given_c), False
+
+
+def _sweep(path: Path, numbers: Numbers) -> Sweep:
+    table = numbers.table
+    frequency_hz = numbers.converted("frequency", assumed=Unit(1))
+    real_ohm = numbers.converted("real", assumed=numbers.unit("imaginary"))
+    imaginary_ohm = numbers.converted("imaginary", assumed=numbers.unit("real"))
+    rows = np.flatnonzero((frequency_hz > 0) & (real_ohm > 0) & np.isfinite(imaginary_ohm))
+    if not len(rows):
+        raise InputError(f"{table.place}: no row has a frequency and a real impedance above zero.")
+    voltage_v = _voltage_v(numbers)[rows[0]] if "voltage" in table.columns else math.nan
+    temperature_c = np.median(_temperature_c(numbers, rows)[0])
+    rows = rows[np.argsort(frequency_hz[rows], kind="stable")]
+    # Files give the imaginary part with either sign, and every cell is capacitive at low frequencies.
+    sign = -1 if np.median(imaginary_ohm[rows[: len(rows) // 2 + 1]]) > 0 else 1
+    impedance_ohm = real_ohm[rows] + 1j * sign * imaginary_ohm[rows]
+    return Sweep(path, frequency_hz[rows], impedance_ohm, float(voltage_v), float(temperature_c), tuple(table.notes))
+
+
+def _within(values: Floats, span: tuple[float, float]) -> np.ndarray:
+    return (span[0] <= values) & (values <= span[1])

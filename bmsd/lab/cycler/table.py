@@ -1,0 +1,180 @@
+"""Finding the table in a file: its headings below any titles, its units, and its rows of data."""
+
+import re
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Final, NamedTuple
+
+from bmsd.errors import InputError, suggestion
+from bmsd.lab.cycler.headings import Column, folded, recognise, units_of
+from bmsd.lab.cycler.options import ReadOptions
+from bmsd.lab.cycler.sheets import Sheet
+
+SERIES: Final = ("time", "current", "voltage")
+SWEEP: Final = ("frequency", "real", "imaginary")
+_MAX_TITLE_LINES: Final = 1000
+_MAX_LINES_BEFORE_DATA: Final = 20
+_MAX_LINE_CHARACTERS: Final = 100_000
+_COMMENT: Final = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # and not a spreadsheet's error
+_NUMBER_START: Final = re.compile(r"""[\s'"=(]*[-+−–]?[.,]?\d""")
+
+
+@dataclass
+class Table:
+    """The text of the recognised columns. Every list has one entry for each row of data."""
+
+    place: str
+    columns: dict[str, Column]
+    texts: dict[str, list[str]]
+    origins: list[tuple[Sheet, list[int]]]
+    notes: list[str] = field(default_factory=list)
+
+    def at(self, row: int) -> str:
+        for sheet, lines in self.origins:
+            if row < len(lines):
+                return sheet.at(lines[row])
+            row -= len(lines)
+        return self.place
+
+    def has(self, quantities: tuple[str, ...]) -> bool:
+        return all(quantity in self.columns for quantity in quantities)
+
+
+class _Header(NamedTuple):
+    sheet: Sheet
+    line: int
+    headings: list[str]
+    candidates: dict[str, list[Column]]
+
+    @property
+    def missing(self) -> list[str]:
+        return min(([name for name in kind if name not in self.candidates] for kind in (SERIES, SWEEP)), key=len)
+
+    @property
+    def keys(self) -> list[int]:
+        """Positions of the columns by which a row of data is told from any other."""
+        kind = SERIES if all(name in self.candidates for name in SERIES) else SWEEP
+        return [self.candidates[name][0].position for name in kind]
+
+
+def find_table(place: str, sheets: list[Sheet], options: ReadOptions) -> Table:
+    headers = [header for sheet in sheets if (header := _best_header(sheet, options))]
+    whole = [header for header in headers if not header.missing]
+    if not whole:
+        raise _no_table(place, headers, options)
+    chosen = max(whole, key=lambda header: len(header.sheet.lines))
+    for quantity in options.columns.keys() - chosen.candidates.keys():
+        raise _no_column(chosen, quantity, options)
+    columns = _with_units(chosen, _unambiguous(chosen))
+    table = Table(chosen.sheet.place, columns, {quantity: [] for quantity in columns}, [])
+    # A long test runs on over several sheets.
+    parts = [chosen] if chosen.sheet.separator else [each for each in whole if each.headings == chosen.headings]
+    for part in parts:
+        _take_rows(part, table)
+    if not table.texts[next(iter(columns))]:
+        raise InputError(f"{chosen.sheet.at(chosen.line)}: there are no rows of data below these headings.")
+    return table
+
+
+def _best_header(sheet: Sheet, options: ReadOptions) -> _Header | None:
+    """The first line that names all that is needed and has data below it, else the one that comes nearest."""
+    near: list[_Header] = []
+    for line, content in enumerate(sheet.lines[:_MAX_TITLE_LINES]):
+        if len(content) > _MAX_LINE_CHARACTERS:
+            break
+        cells = next(sheet.rows(line, line + 1))
+        if len(cells) < 2 or sum(map(_is_number, cells)) > len(cells) / 2:
+            continue
+        candidates = recognise(cells, options)
+        if "time" not in candidates and "date" in candidates and "time" not in options.columns:
+            candidates["time"] = candidates["date"]
+        header = _Header(sheet, line, [cell.strip() for cell in cells], candidates)
+        below = sheet.rows(line + 1, line + 1 + _MAX_LINES_BEFORE_DATA)
+        if not header.missing and any(_is_data(row, header.keys) for row in below):
+            return header
+        near.append(header)
+    return min(near, key=_distance, default=None)
+
+
+def _distance(header: _Header) -> tuple[int, bool, int]:
+    return len(header.missing), header.sheet.separator == " ", -len(header.headings)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER_START.match(cell) is not None
+
+
+def _is_data(row: list[str], keys: list[int]) -> bool:
+    """It has a time or a frequency, or else both of the other values."""
+    first, *others = (key < len(row) and _is_number(row[key]) for key in keys)
+    return first or all(others)
+
+
+def _unambiguous(header: _Header) -> dict[str, Column]:
+    for quantity in ("current", "voltage"):
+        headings = list(dict.fromkeys(column.heading for column in header.candidates.get(quantity, ())))
+        units = {column.unit for column in header.candidates.get(quantity, ())}
+        if len(headings) > len(units):  # the same reading in two units is no choice
+            raise InputError(
+                f"{header.sheet.at(header.line)}: the {quantity} may be `{headings[0]}` or `{headings[1]}`. "
+                f"Choose with `--column '{quantity}={headings[0]}'`."
+            )
+    return {
+        quantity: max(columns, key=lambda column: bool(column.unit)) for quantity, columns in header.candidates.items()
+    }
+
+
+def _with_units(header: _Header, columns: dict[str, Column]) -> dict[str, Column]:
+    """Some cyclers put the units in a row of their own."""
+    below = header.sheet.rows(header.line + 1, header.line + 1 + _MAX_LINES_BEFORE_DATA)
+    row = next((row for row in below if any(map(str.strip, row))), [])
+    for quantity, column in columns.items():
+        if column.position < len(row) and (unit := folded(row[column.position])) in units_of(quantity):
+            columns[quantity] = column._replace(unit=unit)
+    return columns
+
+
+def _take_rows(header: _Header, table: Table) -> None:
+    sheet, keys, width = header.sheet, header.keys, len(header.headings)
+    pick = itemgetter(*(column.position for column in table.columns.values()))
+    lines: list[int] = []
+    picked, strays, usual_width = [], [], 0
+    for line, row in enumerate(sheet.rows(header.line + 1), start=header.line + 1):
+        if not _is_data(row, keys) or _COMMENT.match(row[0]):
+            if lines and any(map(str.strip, row)):
+                strays.append(line)
+        elif len(row) > width and any(map(_is_number, row[width:])):
+            hint = " Commas cannot both separate columns and mark decimals: save it with semicolons."
+            raise InputError(
+                f"{sheet.at(line)}: {len(row)} values under {width} headings.{hint if sheet.separator == ',' else ''}"
+            )
+        elif sheet.unfinished and line == len(sheet.lines) - 1 and len(row) < min(usual_width, width):
+            table.notes.append(f"{sheet.at(line)} is cut off, and is left out.")
+        else:
+            usual_width = len(row)
+            lines.append(line)
+            picked.append(pick(row if len(row) >= width else row + [""] * width))
+    if strays:
+        others = f", as are {len(strays) - 1} more" if len(strays) > 1 else ""
+        table.notes.append(f"{sheet.at(strays[0])} holds no data, and is left out{others}.")
+    table.origins.append((sheet, lines))
+    for index, texts in enumerate(table.texts.values()):
+        texts += [row[index].strip() for row in picked]
+
+
+def _no_table(place: str, headers: list[_Header], options: ReadOptions) -> InputError:
+    if not headers:
+        return InputError(f"{place}: no row of headings. Add one, such as `time_s,current_a,voltage_v,temperature_c`.")
+    nearest = min(headers, key=_distance)
+    return _no_column(nearest, nearest.missing[0], options)
+
+
+def _no_column(header: _Header, quantity: str, options: ReadOptions) -> InputError:
+    place, headings = header.sheet.at(header.line), [heading for heading in header.headings if heading]
+    listed = f"{', '.join(headings):.300}"
+    if wanted := options.columns.get(quantity):
+        hint = suggestion(wanted, headings) or f" The headings are {listed}."
+        return InputError(f"{place}: no column is headed `{wanted}`.{hint}")
+    return InputError(
+        f"{place}: no {quantity} among the headings {listed}. Name it with `--column {quantity}=HEADING`."
+    )

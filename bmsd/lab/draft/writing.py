@@ -1,0 +1,130 @@
+"""The draft as commented TOML."""
+
+import json
+import math
+import os
+import re
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.canbus.dbc import Catalogue
+from bmsd.canbus.logs.reading import Log
+from bmsd.errors import InputError
+from bmsd.lab.draft.candidates import Candidate, cell_families, temperature_families
+from bmsd.lab.draft.findings import Finder, Finding
+
+_LFP_PLATEAU_V: Final = (3.15, 3.48)
+_LAST_NUMBER: Final = re.compile(r"(.*?)(\d+)(\D*)")
+_KEYS: Final = ("cell_voltage", "temperature", "current", "pack_voltage")
+
+
+class Draft(NamedTuple):
+    text: str
+    remarks: list[str]
+
+
+def draft(dbcs: Sequence[Path], log: Log | None, folder: Path) -> Draft:
+    catalogue = Catalogue(dbcs)
+    finder = Finder(catalogue, log)
+    cells = finder.group("cell_voltage", cell_families(catalogue))
+    if cells is None:
+        raise InputError(
+            f"{dbcs[0]}: found no cell voltages: no family of signals in V or mV that can hold 3 to 4 V. "
+            "If they go by other names, map them by hand as docs/configuration.md shows."
+        )
+    temperatures, voltage = finder.group("temperature", temperature_families(catalogue)), finder.pack_voltage(cells)
+    current = finder.current(voltage or cells)
+    pack, remarks = _pack(cells, current)
+    paths = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in dbcs]
+    lines = [
+        "# Drafted by `bmsd init`. Read every line marked CHECK.",
+        'mode = "observe"',
+        f"dbc = {_quoted(paths)}",
+        *pack,
+    ]
+    for key, finding in zip(_KEYS, (cells, temperatures, current, voltage), strict=True):
+        if finding is None:
+            remarks.append(f"{key}: not found." + " SOC and limits need it." * (key == "current"))
+            lines += ["", f"# CHECK: no {key} was found.", f"# [signals.{key}]", '# name = ""']
+            continue
+        names = _templates(catalogue, finding.used)
+        shown = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+        remarks.append(
+            " ".join([f"{key}: {f'{len(finding.used)} in ' * (len(finding.used) > 1)}{shown}.", *finding.remarks])
+        )
+        lines += ["", *(f"# {line}" for remark in finding.remarks for line in textwrap.wrap(remark, 116))]
+        if finding.unused:
+            left_out = f"Left out: {', '.join(_templates(catalogue, finding.unused))}"
+            lines += [f"# {line}" for line in textwrap.wrap(left_out, 116)]
+        lines += [f"[signals.{key}]", f"name = {_quoted(names)}"]
+        lines += [f"{option} = {json.dumps(value)}" for option, value in finding.options.items()]
+    return Draft("\n".join(lines) + "\n", [*catalogue.warnings, *remarks])
+
+
+def _pack(cells: Finding, current: Finding | None) -> tuple[list[str], list[str]]:
+    typical_v = float(np.median([each.highest for each in cells.seen])) if cells.seen else math.nan
+    # A nearly empty NMC pack passes through the same voltages, but LFP leaves its plateau only when it is full.
+    leaves_early = (
+        any(each.highest > 3.55 for each in cells.seen) and np.median([each.typical for each in cells.seen]) < 3.3
+    )
+    is_lfp = _LFP_PLATEAU_V[0] < typical_v < _LFP_PLATEAU_V[1] and not leaves_early
+    chemistry = f"{'LFP' if is_lfp else 'NMC or NCA'}, " + (
+        f"from cells that reach {typical_v:.2f} V" if cells.seen else "with no log to tell"
+    )
+    peak_a = (
+        float(np.nanmax(np.abs(current.seen[0].glances)))
+        if current and current.seen and "invalid" not in current.options
+        else 0.0
+    )
+    rated_a = max(50 * math.ceil(1.2 * peak_a / 50), 100)
+    guess = "  # CHECK: a guess"
+    lines = [
+        "",
+        "[pack]",
+        f"series = {len(cells.used)}",
+        f"parallel = 1{guess}",
+        f'cell = "{"a123-lfp" if is_lfp else "lg-18650hg2"}"{guess}: {chemistry}. `bmsd identify` makes your own',
+        f"cell_capacity_ah = 60{guess}. Take it from the datasheet, and add cell_resistance_ohm",
+        "",
+        "# CHECK: these are safety limits, and no DBC has them. Replace each with the datasheet's.",
+        "[ratings]",
+        f"cell_voltage_min_v = {2.5 if is_lfp else 2.8}{guess}",
+        f"cell_voltage_max_v = {3.65 if is_lfp else 4.2}{guess}",
+        f"discharge_current_a = {rated_a}{guess}",
+        f"charge_current_a = {rated_a}{guess}",
+        *(f"{way}_temperature_{end}_c = {value}{guess}" for way, end, value in (
+            ("discharge", "min", -20), ("discharge", "max", 60), ("charge", "min", 0), ("charge", "max", 45))),
+    ]  # fmt: skip
+    return lines, [
+        f"chemistry: a guess of {chemistry}.",
+        "CHECK: the capacity and every limit under [ratings] are guesses.",
+    ]
+
+
+def _quoted(texts: list[str]) -> str:
+    if len(texts) == 1:
+        return json.dumps(texts[0], ensure_ascii=False)
+    return "[\n" + "".join(f"    {json.dumps(text, ensure_ascii=False)},\n" for text in texts) + "]"
+
+
+def _templates(catalogue: Catalogue, members: list[Candidate]) -> list[str]:
+    """Names that count up by one become a range."""
+    runs: list[list[str]] = []
+    for member in members:
+        name = catalogue.shortest_name(member.located)
+        before = _LAST_NUMBER.fullmatch(runs[-1][-1]) if runs else None
+        if before and name == f"{before[1]}{int(before[2]) + 1:0{len(before[2])}}{before[3]}":
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    templates = []
+    for run in runs:
+        first, last = _LAST_NUMBER.fullmatch(run[0]), _LAST_NUMBER.fullmatch(run[-1])
+        templates.append(
+            f"{first[1]}{{{first[2]}..{last[2]}}}{first[3]}" if first and last and len(run) > 1 else run[0]
+        )
+    return templates

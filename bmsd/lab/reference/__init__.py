@@ -1,0 +1,1 @@
+"""Methods from the literature that the service does not run."""

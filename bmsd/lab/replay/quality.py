@@ -1,0 +1,103 @@
+"""What a log's frames and signals were like: rates, ranges, gaps and rejections."""
+
+import math
+from collections import Counter
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.canbus.sensors import Sensors
+from bmsd.records.measurements import Input
+
+_TOTALS: Final = ("frames", "frames_rejected", "discharged_ah", "charged_ah")
+_REJECTIONS: Final = {
+    "bad_length": "a wrong length",
+    "bad_selector": "an unknown multiplexer value",
+    "bad_checksum": "a wrong checksum",
+    "bad_counter": "a repeated counter",
+}
+_MANY: Final = 0.02
+
+
+class SignalFigures(NamedTuple):
+    role: str
+    name: str
+    samples: int
+    invalid: int
+    rate_hz: float
+    longest_gap_s: float
+    timeout_s: float
+    lowest: float
+    highest: float
+
+
+class Quality:
+    """Adds up the runs between power-offs."""
+
+    def __init__(self, sensors: Sensors) -> None:
+        self._mapping, slots = sensors.mapping, len(sensors.channels.value)
+        self.cells = len(sensors.measured.cell_voltage.value)
+        self.lowest, self.highest = np.full(slots, np.inf), np.full(slots, -np.inf)
+        self._samples, self._invalid, self._intervals, self._span_s, self._gap_s = np.zeros((5, slots))
+        self.totals = dict.fromkeys(_TOTALS, 0.0)
+        self._frames: Counter[tuple[str, str]] = Counter()
+
+    def add(self, sensors: Sensors) -> None:
+        seen, channels = sensors.plan.seen, sensors.channels
+        self.lowest, self.highest = np.minimum(self.lowest, seen["lowest"]), np.maximum(self.highest, seen["highest"])
+        self._samples += channels.samples
+        self._intervals += np.maximum(channels.samples - 1, 0)
+        self._invalid += seen["invalid"]
+        self._span_s += np.nan_to_num(channels.time_s - seen["first_s"])
+        self._gap_s = np.maximum(self._gap_s, seen["longest_gap_s"])
+        for name in _TOTALS:
+            self.totals[name] += getattr(sensors.measured, name)
+        for (_, message), row in zip(sensors.messages, sensors.plan.messages, strict=True):
+            self._frames.update({(message.name, count): int(row[count]) for count in ("frames", *_REJECTIONS)})
+
+    def extremes(self, slots: slice | int) -> tuple[float, float]:
+        low, high = (
+            float(np.min(self.lowest[slots], initial=np.inf)),
+            float(np.max(self.highest[slots], initial=-np.inf)),
+        )
+        return (low, high) if low <= high else (math.nan, math.nan)
+
+    def signals(self) -> list[SignalFigures]:
+        figures = []
+        for reading in self._mapping.readings:
+            slot, span_s = reading.slot, self._span_s[reading.slot]
+            name, rate_hz = (
+                self._mapping.catalogue.shortest_name(reading.source),
+                self._intervals[slot] / (span_s or math.nan),
+            )
+            counts, timing = (
+                (int(self._samples[slot]), int(self._invalid[slot])),
+                (self._gap_s[slot], self._mapping.timeouts_s[slot]),
+            )
+            figures.append(SignalFigures(self._role(slot), name, *counts, rate_hz, *timing, *self.extremes(slot)))
+        return figures
+
+    def findings(self) -> list[str]:
+        """What points to a wrong DBC, mapping or timeout."""
+        signals, found = self.signals(), []
+        for chosen, trouble in (
+            ([each for each in signals if not each.samples + each.invalid], "never sent"),
+            ([each for each in signals if each.invalid and not each.samples], "sent, but never with a possible value"),
+            ([each for each in signals if each.longest_gap_s > each.timeout_s], "at times silent past `timeout_s`"),
+        ):
+            if chosen:
+                more = f" and {len(chosen) - 3} more" * (len(chosen) > 3)
+                found.append(f"{', '.join(f'{each.role} ({each.name})' for each in chosen[:3])}{more}: {trouble}.")
+        for (message, count), rejected in sorted(self._frames.items()):
+            if count in _REJECTIONS and rejected > _MANY * self._frames[message, "frames"]:
+                found.append(
+                    f"{rejected} of {self._frames[message, 'frames']} {message} frames have {_REJECTIONS[count]}."
+                )
+        return found
+
+    def _role(self, slot: int) -> str:
+        if slot < FIRST_CELL:
+            return Input(slot).name.lower()
+        number = slot - FIRST_CELL + 1
+        return f"cell {number}" if number <= self.cells else f"temperature {number - self.cells}"

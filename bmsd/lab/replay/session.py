@@ -1,0 +1,84 @@
+"""Stepping the core through a log, on the log's clock."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Final
+
+import numpy as np
+
+from bmsd.config.output import Output
+from bmsd.config.root import Config
+from bmsd.core import Bms
+from bmsd.lab.replay.quality import Quality
+from bmsd.records.frames import Frames, empty_frames, joined
+from bmsd.records.snapshot import Snapshot
+from bmsd.records.stored import StoredState
+
+POWER_OFF_S: Final = 30.0  # of silence on every bus
+_INSTANT_S: Final = 1e-7
+
+
+def observing(config: Config) -> Config:
+    """A recording cannot obey commands. Results go to the first bus unless another is named."""
+    output = Output(bus=config.output.bus or next(iter(config.buses)))
+    return config.model_copy(update={"mode": "observe", "output": output})
+
+
+def within(batches: Iterable[Frames], start_s: float, end_s: float) -> Iterator[Frames]:
+    for frames in batches:
+        first, last = np.searchsorted(frames["time_s"], start_s), np.searchsorted(frames["time_s"], end_s, "right")
+        if first < last:
+            yield frames[first:last]
+        if last < len(frames):
+            return
+
+
+class Session:
+    """`on_tick` gets the snapshot and the published frames after every step."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = observing(config)
+        self.on_tick: Callable[[Snapshot, Frames], None] = lambda snapshot, published: None
+        self.bms = Bms(self.config)
+        self.quality = Quality(self.bms.sensors)
+        self.first_s = self.last_s = math.nan
+        self.power_offs = 0
+        self._next_tick = 0
+        self._waiting = empty_frames(0)
+
+    def feed(self, frames: Frames) -> None:
+        times_s = frames["time_s"]
+        if math.isnan(self.first_s):
+            self.first_s = self.last_s = float(times_s[0])
+            self._next_tick = self._tick_at(self.first_s)
+        gaps = np.flatnonzero(np.diff(times_s, prepend=self.last_s) > POWER_OFF_S)
+        for number, part in enumerate(np.split(frames, gaps)):
+            if number:
+                self._power_cycle(float(part["time_s"][0]))
+            if len(part):
+                self.last_s = float(part["time_s"][-1])
+                self._waiting = joined([self._waiting, part])
+                self._run_until(self._tick_at(self.last_s))
+
+    def finish(self) -> None:
+        self._run_until(self._tick_at(self.last_s) + 1)
+        self.quality.add(self.bms.sensors)
+
+    def _tick_at(self, time_s: float) -> int:
+        return math.ceil((time_s - _INSTANT_S) / self.config.rates.loop_s)
+
+    def _run_until(self, end_tick: int) -> None:
+        ticks_s = (np.arange(self._next_tick, end_tick) * self.config.rates.loop_s).round(9)
+        ends = np.searchsorted(self._waiting["time_s"], ticks_s + _INSTANT_S, "right")
+        waiting, step, snapshot, on_tick, start = self._waiting, self.bms.step, self.bms.snapshot, self.on_tick, 0
+        for now_s, end in zip(ticks_s.tolist(), ends.tolist(), strict=True):
+            on_tick(snapshot, step(now_s, waiting[start:end]))
+            start = end
+        self._waiting, self._next_tick = waiting[start:], max(end_tick, self._next_tick)
+
+    def _power_cycle(self, on_s: float) -> None:
+        self.finish()
+        self.bms = Bms(self.config, StoredState(json.loads(json.dumps(self.bms.save())), on_s - self.last_s))
+        self._next_tick = self._tick_at(on_s)
+        self.power_offs += 1
