@@ -1,0 +1,51 @@
+"""`bmsd simulate`"""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bmsd.errors import InputError
+
+
+def command(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO.toml")],
+    out: Annotated[Path | None, typer.Option(help="The folder for the results.")] = None,
+    config: Annotated[Path | None, typer.Option(help="Replaces the scenario's configuration.")] = None,
+    to_bus: Annotated[
+        str | None, typer.Option(metavar="CHANNEL", help="Be the vehicle, in real time, for a running service.")
+    ] = None,
+    real_bus: Annotated[bool, typer.Option("--real-bus", help="Allow --to-bus on a bus that is not vcan.")] = False,
+) -> None:
+    from tqdm import tqdm
+
+    from bmsd.sim.plant import Plant
+    from bmsd.sim.scenario import load_scenario
+
+    pack, script = load_scenario(scenario, config)
+    if to_bus is not None:
+        from bmsd.service.live_plant import LivePlant
+        from bmsd.service.player import target_bus
+
+        bus, plant, connected = target_bus(to_bus, pack, real_bus), Plant(pack, script), False
+        for now_s, _ in LivePlant.on_bus(plant, bus, pack.rates.loop_s).ticks():
+            if plant.connected != connected:
+                connected = plant.connected
+                print(f"{now_s:.2f} s: contactors {'closed' if connected else 'open'}", flush=True)
+        return
+    if out is None:
+        raise InputError("bmsd simulate needs --out, or else --to-bus.")
+
+    from bmsd.lab.simulation import simulate
+
+    with tqdm(unit=" simulated s", leave=False, disable=None) as bar:
+        summary = simulate(pack, script, out, lambda now_s: bar.update(round(now_s) - bar.n))
+    print(f"{summary['duration_s']:.0f} s simulated. SOC RMSE {100 * summary['soc_rmse']:.2f} points.")
+    if math.isfinite(summary["range_km"]):
+        consumption = f"{summary['distance_km']:.1f} km at {summary['consumption_wh_per_km']:.0f} Wh/km"
+        print(f"{consumption}: a range of {summary['range_km']:.0f} km.")
+    print(f"This pack needs a bleed current of {1e3 * summary['bleed_current_needed_a']:.1f} mA.")
+    print(
+        f"Faults: {', '.join(dict.fromkeys(fault['name'] for fault in summary['faults'])) or 'none'}.\nResults: {out}"
+    )
