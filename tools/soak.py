@@ -1,0 +1,167 @@
+"""Random combinations of faults, key turns and restarts in closed loop: `make soak`. No safety invariant may break."""
+
+import argparse
+import math
+import random
+import sys
+from multiprocessing import Pool
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from bmsd.config.root import config_from
+from bmsd.records.commands import Horizon
+from bmsd.records.measurements import Request
+from bmsd.sim.circuit import RELAYS
+from bmsd.sim.faults import KINDS, SIGNALS, Injection
+from bmsd.sim.rig import Rig
+from bmsd.sim.scenario import scenario_from
+
+CELLS = 8
+DURATION_S = 40.0
+CONFIG = {
+    "mode": "control",
+    "pack": {"series": CELLS, "parallel": 20},
+    "ratings": {
+        "cell_voltage_min_v": 2.8,
+        "cell_voltage_max_v": 4.2,
+        "discharge_current_a": 120,
+        "charge_current_a": 40,
+    },
+    "balancing": {"pause_s": 1, "bleed_s": 5},
+}
+# Of the faults that have no default.
+VALUES = {
+    "leak": (0, 50), "loose_joint": (0, 0.01), "hot_cell": (0, 500), "soc_step": (-0.5, 0.3),
+    "reading_offset": (-3, 3), "reading_gain": (-1, 2), "reading_fixed": (0, 5),
+    "load_ignores_limits": (-200, 600), "charger_ignores_limits": (0, 150),
+}  # fmt: skip
+SLOWEST_OPENING_S = 4.2  # stop_wait_s and fuse_wait_s
+
+
+def random_fault(chance: random.Random) -> Injection:
+    kind = chance.choice(list(KINDS))
+    target = KINDS[kind].target
+    signal = chance.choice(SIGNALS + SIGNALS[:3] * 4) if target in ("signal", "frames") else None
+    return Injection(
+        kind,
+        chance.uniform(*VALUES[kind]) if kind in VALUES else None,
+        cell=chance.randrange(CELLS) if target == "cell" or signal == "cell_voltage" else None,
+        sensor=chance.randrange(CELLS // 4) if signal == "temperature" else None,
+        signal=signal,
+        relay=chance.choice(RELAYS) if target == "relay" else None,
+    )
+
+
+class Referee:
+    """Judges by what the plant hears and does, wherever it can."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._since_s: dict[str, float] = {}
+        self._commanded = (False, False, False)
+        self.deceived: set[str | None] = set()  # signals that some fault has falsified
+        self.restarted()
+
+    def restarted(self) -> None:
+        self._started_s, self._was_off, self._licensed = self._rig.now_s, False, False
+
+    def _lasts(self, name: str, holds: bool) -> float:
+        self._since_s[name] = self._since_s.get(name, self._rig.now_s) if holds else math.nan
+        if not holds:
+            del self._since_s[name]
+        return self._rig.now_s - self._since_s[name] if holds else -1.0
+
+    def broken(self) -> list[str]:
+        rig, plant = self._rig, self._rig.plant
+        faults, contactors, commands = rig.snapshot.faults, rig.snapshot.contactors, rig.snapshot.commands
+        commanded = contactors.close_negative, contactors.close_precharge, contactors.close_positive
+        closing = any(now > before for now, before in zip(commanded, self._commanded, strict=True))
+        self._commanded, kinds = commanded, {fault.kind for fault in plant.faults}
+        self._licensed |= self._was_off and plant.request != Request.OFF
+        self._was_off = plant.request == Request.OFF or self._was_off * (
+            not commanded[2] and "request" in self.deceived
+        )
+        unlicensed = closing and not self._licensed and "request" not in self.deceived
+        self._licensed &= not (faults.blocker and not any(commanded)) or self._was_off
+        limits = np.concatenate(
+            [getattr(side, name) for side in (commands.discharge, commands.charge) for name in ("current_a", "power_w")]
+        )
+        unheard_s = self._lasts("unheard", bool(kinds & {"commands_lost", "commands_corrupt", "bus_off"}))
+        crashed_s = self._lasts("crashed", "crash" in kinds and not {"crash", "interlock_closed"} & self.deceived)
+        honest = not self.deceived & {"link_voltage", "pack_voltage", "cell_voltage", None}
+        checks = {
+            "a relay closed without a fresh request": unlicensed,
+            "a relay closed against a fault": closing and bool(faults.blocker),
+            "a relay closed during the start-up grace": closing and rig.now_s - self._started_s < 3.0,
+            "a relay closed with a cell missing": closing and math.isnan(rig.snapshot.measured.cell_sum_v),
+            "a limit is negative or not finite": not (np.isfinite(limits).all() and (limits >= 0).all()),
+            "a limit is above its rating": commands.discharge.current_a.max() > 120
+            or commands.charge.current_a.max() > 40,
+            "something is allowed under a fatal fault": faults.fatal
+            and (limits.any() or commands.bleed.any() or commands.heating),
+            "the charger is told more than the limit": commands.charger_current_a
+            > commands.charge.current_a[Horizon.PULSE_30S],
+            "a fatal fault did not open": self._lasts("fatal", faults.fatal) > SLOWEST_OPENING_S and any(commanded),
+            "a crash did not open": crashed_s
+            > (2.5 if "bus_off" in kinds else 0.05) + SLOWEST_OPENING_S * (None in self.deceived)
+            and any(commanded),
+            "a relay outlasted its command": unheard_s > 0.2 and plant.world.relays["energised"].any(),
+            "a switch outlasted its command": unheard_s > 2.1 and plant.world.pack.whole.heating,
+            "the main contacts made on an uncharged link": honest
+            and plant.world.circuit.worst_closing_v > 0.1 * 4.2 * CELLS,
+        }
+        return [name for name, is_broken in checks.items() if is_broken]
+
+
+def run(seed: int) -> tuple[str, bool]:
+    """What broke, if anything, and whether the contactors ever closed."""
+    chance = random.Random(seed)
+    unmapped = chance.choice([(), (), [f"{relay}_closed" for relay in RELAYS], ["negative_closed"], ["second_current"]])
+    config = config_from(CONFIG | {"signals": dict.fromkeys(unmapped, False)}, Path("soak"))
+    cells = {"soc": chance.uniform(0.1, 1), "odd": [{"cell": 1, "soc": chance.uniform(0.5, 1)}]}
+    rig = Rig(config, scenario_from({"seed": seed, "ambient_c": chance.choice([-10, 5, 25, 40]), "cells": cells}))
+    referee, plant, closed = Referee(rig), rig.plant, False
+    while rig.now_s < DURATION_S:
+        roll = chance.random() / rig.step_s  # each event's rate is the width of its band
+        if roll < 0.15 and rig.now_s > 3:
+            fault = plant.inject(random_fault(chance))
+            if fault.signal or fault.kind in ("bus_off", "relay_welded", "short_circuit", "link_load", "loop_overrun"):
+                referee.deceived.add(fault.signal)
+        elif 0.15 <= roll < 0.3 and plant.faults:
+            plant.remove(chance.choice(plant.faults))
+        elif 0.3 <= roll < (1.3 if plant.request == Request.OFF else 0.5):
+            plant.request = (
+                chance.choice([Request.DRIVE, Request.CHARGE]) if plant.request == Request.OFF else Request.OFF
+            )
+            plant.plugged = plant.request == Request.CHARGE
+        elif 2 <= roll < 2.5:
+            plant.load_a, plant.clear_faults = chance.uniform(-60, 150), not plant.clear_faults
+        elif 3 <= roll < 3.02:
+            rig.restart(chance.choice([0, 0.05, 2]), remember=chance.random() < 0.8)
+            referee.restarted()
+        rig.tick()
+        closed |= plant.connected
+        if broken := referee.broken():
+            return f"seed {seed}, {rig.now_s:.2f} s: {'; '.join(broken)}. Faults: {plant.faults}", closed
+    return "", closed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1000)
+    runs = parser.parse_args().runs
+    with Pool() as pool:
+        results = list(tqdm(pool.imap(run, range(runs), 10), total=runs, disable=None))
+    failures = [failure for failure, _ in results if failure]
+    print(
+        *failures,
+        f"{runs} runs, {sum(closed for _, closed in results)} of which closed: {len(failures)} broke an invariant.",
+        sep="\n",
+    )
+    sys.exit(bool(failures))
+
+
+if __name__ == "__main__":
+    main()
