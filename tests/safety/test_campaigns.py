@@ -1,0 +1,29 @@
+import pytest
+
+from tests.packs import closed_rig, raised
+from tools import soak
+
+
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 100), marks=pytest.mark.slow)], ids=["few", "many"])
+def test_random_fault_combinations_break_no_invariant(seeds):
+    failures, closed = zip(*map(soak.run, seeds), strict=True)
+    assert not any(failures)
+    assert sum(closed) > len(seeds) / 2
+
+
+def test_the_referee_notices_a_broken_invariant():
+    rig = closed_rig()
+    referee = soak.Referee(rig)
+    assert "a relay closed without a fresh request" in referee.broken()
+
+
+@pytest.mark.slow
+def test_ten_healthy_hours_with_lost_and_corrupt_frames_never_open_the_contactors():
+    rig = closed_rig({"cells": {"soc": 0.85}, "sensors": {"lost_share": 0.01, "corrupt_share": 0.001}})
+    for minute in range(600):
+        rig.plant.load_a = (20, 110, -30, 60, 0)[minute % 5] if minute % 120 < 55 else -28
+        rig.run(60)
+    assert rig.plant.connected
+    assert rig.snapshot.contactors.operations == 1
+    assert rig.snapshot.measured.checksum_errors > 10_000
+    assert not raised(rig)
