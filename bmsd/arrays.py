@@ -11,5 +11,9 @@ Bools = NDArray[np.bool_]
 NO_CELL = -1
 
 
+def cell_number(cell: int) -> int | None:
+    return None if cell == NO_CELL else int(cell) + 1
+
+
 def unknown(*shape: int) -> Floats:
     return np.full(shape, np.nan)

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import config_from
 from bmsd.records.events import EventKind
 from bmsd.records.measurements import Input
-from bmsd.sim.instruments import FIRST_CELL
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
 

@@ -11,6 +11,7 @@ from cantools.database.can import Database, Message
 
 from bmsd.canbus.fields import bits_of, bytes_needed, field_of
 from bmsd.errors import InputError
+from bmsd.records.frames import LARGEST_STANDARD_ID
 
 _STATEMENT: Final = re.compile(r"[ \t]*(BO_|SG_|BA_|VAL_|SG_MUL_VAL_|SIG_VALTYPE_|BA_DEF_|BA_DEF_DEF_|CM_)[ \t]")
 _MESSAGE: Final = re.compile(r"\s*BO_\s+(\d+)\s+([^:\s]+)\s*:\s*(\d+)")
@@ -21,7 +22,7 @@ _SIGNAL: Final = re.compile(
 )
 _REFERENCE: Final = re.compile(r"\s*(VAL_|SG_MUL_VAL_|SIG_VALTYPE_)\s+(\d+)\s+(\w+)(.*;)")
 _KEPT_ATTRIBUTE: Final = re.compile(r'\s*BA_(DEF_|DEF_DEF_)?\s.*"(GenMsgCycleTime|E2EProfile2DataID)".*;')
-_EXTENDED_FLAG, _LARGEST_STANDARD_ID = 0x8000_0000, 0x7FF
+_EXTENDED_FLAG: Final = 0x8000_0000
 
 logging.getLogger("cantools").setLevel(logging.ERROR)
 
@@ -83,7 +84,7 @@ def _mended(text: str, path: Path, flaws: dict[str, str]) -> str:
                 continue
             if found := _MESSAGE.match(line):
                 number, name = found[1], _identifier(found[2])
-                ids[number] = int(number) | (_EXTENDED_FLAG if int(number) > _LARGEST_STANDARD_ID else 0)
+                ids[number] = int(number) | (_EXTENDED_FLAG if int(number) > LARGEST_STANDARD_ID else 0)
                 definitions.append(f"BO_ {ids[number]} {name}: {found[3]} Vector__XXX")
             elif len(words := line.replace(":", " ").split()) > 2:
                 flaws[_identifier(words[2])] = f"{place} is not a message's definition"

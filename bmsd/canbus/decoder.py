@@ -122,7 +122,7 @@ def plan_for(
     for reading in readings:
         message = reading.source.message
         for bus in range(buses) if reading.bus == ANY_BUS else (reading.bus,):
-            by_key[bus << 33 | message.is_extended_frame << 32 | message.frame_id].append(reading)
+            by_key[key_of(bus, message.is_extended_frame, message.frame_id)].append(reading)
     builder, rows = _Builder(), []
     for key, group in sorted(by_key.items()):
         message = group[0].source.message

@@ -10,13 +10,14 @@ from bmsd.canbus.decoder import Plan, decode_frame, plan_for
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
 from bmsd.canbus.tables import Table, table
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
 from bmsd.jit import bind, inline, kernel
 from bmsd.records.frames import Frames, empty_frames
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input, Measurements
 
 _CURRENT: Final = Input.CURRENT.value
-_SECONDS_PER_HOUR: Final = 3600.0
 
 
 class _Totals(NamedTuple):
@@ -78,11 +79,6 @@ class Sensors:
 
 
 @inline
-def _fresh(channels: Channels, slot: int, now_s: float) -> float:
-    return channels.value[slot] if now_s - channels.time_s[slot] <= channels.timeout_s[slot] else math.nan
-
-
-@inline
 def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Frames) -> None:
     totals, cells = derived.totals[0], len(derived.cell_current_a)
     totals.frames += len(frames)
@@ -91,11 +87,11 @@ def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Fram
         for position in range(decode_frame(plan, channels, frames[index])):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
             if FIRST_CELL <= slot < FIRST_CELL + cells:
-                derived.cell_current_a[slot - FIRST_CELL] = _fresh(channels, _CURRENT, time_s)
+                derived.cell_current_a[slot - FIRST_CELL] = fresh(channels, _CURRENT, time_s)
             elif slot == _CURRENT:
                 # What flowed in a longer silence is unknown.
                 if 0.0 < held_s <= channels.timeout_s[slot]:
-                    moved_ah = (totals.last_a + channels.value[slot]) / 2 * held_s / _SECONDS_PER_HOUR
+                    moved_ah = (totals.last_a + channels.value[slot]) / 2 * held_s / SECONDS_PER_HOUR
                     totals.discharged_ah += max(moved_ah, 0.0)
                     totals.charged_ah += max(-moved_ah, 0.0)
                 totals.last_a = channels.value[slot]
@@ -106,7 +102,7 @@ def _survey(channels: Channels, first: int, count: int, now_s: float) -> tuple[t
     """The fresh channels' extremes and where they are; and the sum, if all are fresh."""
     low, high, lowest, highest, total = math.inf, -math.inf, NO_CELL, NO_CELL, 0.0
     for index in range(count):
-        value = _fresh(channels, first + index, now_s)
+        value = fresh(channels, first + index, now_s)
         total += value
         if value < low:
             low, lowest = value, index
@@ -122,7 +118,7 @@ def _spread_temperatures(channels: Channels, derived: _Derived, now_s: float) ->
     sensors, cells = derived.covers.shape
     first, stamp = FIRST_CELL + cells, 0
     for slot in range(first, first + sensors):
-        stamp += channels.samples[slot] * (sensors + 1) + math.isnan(_fresh(channels, slot, now_s))
+        stamp += channels.samples[slot] * (sensors + 1) + math.isnan(fresh(channels, slot, now_s))
     if stamp == derived.totals[0].temperature_stamp:
         return
     derived.totals[0].temperature_stamp = stamp
@@ -130,7 +126,7 @@ def _spread_temperatures(channels: Channels, derived: _Derived, now_s: float) ->
     for cell in range(cells):
         sums[cell], counts[cell] = 0.0, 0
     for sensor in range(sensors):
-        value = _fresh(channels, first + sensor, now_s)
+        value = fresh(channels, first + sensor, now_s)
         if not math.isnan(value):
             for cell in range(cells):
                 sums[cell] += value * derived.covers[sensor, cell]
@@ -158,4 +154,4 @@ def _read(plan: Plan, channels: Channels, derived: _Derived, now_s: float, frame
     voltages, sum_v = _survey(channels, FIRST_CELL, cells, now_s)
     temperatures, _ = _survey(channels, FIRST_CELL + cells, sensors, now_s)
     counts = totals.discharged_ah, totals.charged_ah, totals.frames
-    return _fresh(channels, _CURRENT, now_s), voltages, sum_v, temperatures[:2], counts, _rejections(plan)
+    return fresh(channels, _CURRENT, now_s), voltages, sum_v, temperatures[:2], counts, _rejections(plan)

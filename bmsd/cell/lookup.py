@@ -87,6 +87,12 @@ def soc_at_rest(tables: CellTables, voltage_v: float) -> float:
     return SOC_FIRST + (low + share) * CURVE_STEP
 
 
+@kernel
+def bounded_soc_at_rest(tables: CellTables, voltage_v: float) -> float:
+    """`soc_at_rest`, held between empty and full."""
+    return min(max(soc_at_rest(tables, voltage_v), 0.0), 1.0)
+
+
 @inline
 def _held(share: float) -> float:
     return 0.0 if share < 0.0 else 1.0 if share > 1.0 else share

@@ -74,6 +74,10 @@ class Ratings(Section):
     def highest_charge_a(self) -> float:
         return self.charge_current_a if self.peak_charge_current_a is None else self.peak_charge_current_a
 
+    @property
+    def highest_current_a(self) -> float:
+        return max(self.highest_discharge_a, self.highest_charge_a)
+
     @model_validator(mode="after")
     def _windows_are_in_order(self) -> Self:
         for low, high in (

@@ -16,6 +16,7 @@ from bmsd.cell.tables import CellTables
 from bmsd.config.root import Config
 from bmsd.jit import bind, kernel
 from bmsd.records.estimates import CellEstimates
+from bmsd.records.freshness import fresh
 from bmsd.records.health import CellHealth
 from bmsd.records.measurements import Channels
 from bmsd.records.snapshot import Snapshot
@@ -126,9 +127,8 @@ def _revise_plan(state: _State) -> None:
 
 @kernel
 def _may_bleed(state: _State, cell: int, now_s: float) -> bool:
-    voltage, pack = state.voltage, state.pack
-    fresh = now_s - voltage.time_s[cell] <= voltage.timeout_s[cell]
-    low = not (fresh and voltage.value[cell] > pack.lowest_v and state.estimates.soc[cell] > pack.soc_min)
+    pack = state.pack
+    low = not (fresh(state.voltage, cell, now_s) > pack.lowest_v and state.estimates.soc[cell] > pack.soc_min)
     return state.plan_ah[cell] > 0.0 and not low and not state.temperature_c[cell] > pack.temperature_max_c
 
 

@@ -40,8 +40,7 @@ class ContactorControl:
         self._grace_s = config.protection.startup_grace_s
         self._precharge_max_s = max(self._settings.precharge_max_s, shortest_s)
         self._idle_a = config.protection.idle_a(ratings)
-        highest_a = max(ratings.highest_discharge_a, ratings.highest_charge_a)
-        self._breaking_a = self._settings.breaking_current_a or _BREAKS_PEAKS * highest_a
+        self._breaking_a = self._settings.breaking_current_a or _BREAKS_PEAKS * ratings.highest_current_a
         self._refusals = Every(_REFUSAL_PERIOD_S)
 
         self._started_s = math.nan

@@ -20,7 +20,7 @@ from bmsd.cell.equations import (
     terminal_v,
     with_soc,
 )
-from bmsd.cell.lookup import parameters_at, soc_at_rest
+from bmsd.cell.lookup import bounded_soc_at_rest, parameters_at
 from bmsd.cell.model import PackCell
 from bmsd.cell.tables import CellTables
 from bmsd.jit import inline, kernel
@@ -177,7 +177,7 @@ def by_pulse_formula(
         if math.isnan(voltage_v):
             return 0.0, index
         aged = estimates.soh_resistance[index] if estimates.soh_resistance[index] > 1.0 else 1.0
-        soc = min(max(soc_at_rest(tables, voltage_v), 0.0), 1.0)
+        soc = bounded_soc_at_rest(tables, voltage_v)
         state = CellState(
             soc, _ASSUMED_C if math.isnan(temperature_c) else temperature_c, 0.0, (0.0, 0.0, 0.0, 0.0), 1.0, aged
         )

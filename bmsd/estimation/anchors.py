@@ -5,11 +5,10 @@ from typing import Final
 
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, soc_at_rest
 from bmsd.estimation.bank import BIAS, SOC, Bank
-from bmsd.estimation.srukf import correct, expect_output, spread_sigma_points
+from bmsd.estimation.srukf import IGNORED_VARIANCE, correct, expect_output, spread_sigma_points
 from bmsd.jit import kernel
 from bmsd.lanes import WIDTH, load, store
 
-_IGNORED_VARIANCE: Final = 1e30
 _ZERO_NOISE_C: Final = 0.002  # of a second's mean current
 _FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge
 _FULL_SOC: Final = 0.9  # a cell below this has not taken part in the taper
@@ -45,7 +44,7 @@ def anchor_at_full(bank: Bank) -> None:
     """At the end of a taper the voltage is nearly a rested one, so it overrules a count that has drifted."""
     tables, terms, belief = bank.tables, bank.terms, bank.belief
     for index in range(len(bank.cells)):
-        terms.innovation_v[index], terms.noise_variance[index] = 0.0, _IGNORED_VARIANCE
+        terms.innovation_v[index], terms.noise_variance[index] = 0.0, IGNORED_VARIANCE
         soc = belief.mean[SOC, index]
         unexplained_v = bank.estimates.voltage_offset_v[index]
         shown = min(soc_at_rest(tables, open_circuit_v(tables, soc) + unexplained_v), 1.0)

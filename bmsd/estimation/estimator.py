@@ -7,7 +7,7 @@ import numpy as np
 
 from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.cell.lookup import soc_at_rest
+from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.estimation.anchors import anchor_at_full, has_tapered, zero_current_sensor
@@ -49,7 +49,7 @@ class Estimator:
             used_s=np.full(config.pack.series, -np.inf),
         )
         window = (config.ratings.cell_voltage_min_v, config.ratings.cell_voltage_max_v)
-        empty_soc, full_soc = (min(max(soc_at_rest(cell.tables, volts), 0.0), 1.0) for volts in window)
+        empty_soc, full_soc = (bounded_soc_at_rest(cell.tables, volts) for volts in window)
         self._update = bind(update_from_feed, self.bank, feed, empty_soc, full_soc, example=(0.0, 0.0, 0.0, False))
         self._zero_sensor = bind(zero_current_sensor, self.bank, example=(0.0, 0.0))
         self._anchor_at_full = bind(anchor_at_full, self.bank)

@@ -20,6 +20,7 @@ from bmsd.estimation.bank import (
 from bmsd.estimation.output import set_terms, voltages_of_points
 from bmsd.estimation.process import move_points, plan_step
 from bmsd.estimation.srukf import (
+    IGNORED_VARIANCE,
     correct,
     expect_output,
     gather_prediction,
@@ -42,7 +43,6 @@ _LOST_S, _LOST_SAMPLES = 30.0, 5
 _LEFTOVER_S: Final = 2.0
 _UNSETTLED: Final = 1.0  # of throughput after a gap, in which a misfit may as well be one of SOC
 _SETTLED_S: Final = 30.0
-_IGNORED_VARIANCE: Final = 1e30
 _WIDE_SOC_SIGMA: Final = 0.05
 _ASSUMED_C: Final = 25.0  # until a temperature arrives
 
@@ -129,7 +129,7 @@ def _survey_doubted(bank: Bank, first: int, last: int) -> bool:
 def _gate(bank: Bank, index: int) -> None:
     cell, terms, estimates = bank.cells[index], bank.terms, bank.estimates
     if not cell.sampled:
-        terms.innovation_v[index], terms.noise_variance[index] = 0.0, _IGNORED_VARIANCE
+        terms.innovation_v[index], terms.noise_variance[index] = 0.0, IGNORED_VARIANCE
         return
     estimates.voltage_model_v[index] = terms.expected_v[index] - cell.busbar_ohm * bank.samples.current_a[index]
     innovation_v = terms.innovation_v[index] = estimates.sample_v[index] - terms.expected_v[index]
@@ -151,7 +151,7 @@ def _gate(bank: Bank, index: int) -> None:
         if estimates.status[index] == GATED or cell.settled_s > _SETTLED_S:
             estimates.status[index] = TRACKING
         return
-    terms.noise_variance[index] = _IGNORED_VARIANCE
+    terms.noise_variance[index] = IGNORED_VARIANCE
     cell.gated_s, cell.gated_samples, cell.settled_s = cell.gated_s + interval_s, cell.gated_samples + 1, 0.0
     estimates.status[index] = max(estimates.status[index], GATED)
     if cell.gated_s > _LOST_S and cell.gated_samples >= _LOST_SAMPLES:

@@ -8,6 +8,7 @@ from bmsd.estimation.bank import Bank
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.gauge import pack_soc
 from bmsd.jit import kernel
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels
 
 _BLEED_SETTLE_S: Final = 0.5  # for the switch to hear that it is off, and the next conversion to begin
@@ -34,8 +35,7 @@ def _take_samples(bank: Bank, feed: Feed, now_s: float) -> None:
         if feed.bleed[index] or feed.bleed[max(index - 1, 0)] or feed.bleed[min(index + 1, count - 1)]:
             feed.used_s[index] = now_s + _BLEED_SETTLE_S
         time_s = feed.voltage.time_s[index]
-        usable = time_s > feed.used_s[index] and now_s - time_s <= feed.voltage.timeout_s[index]
-        samples.voltage_v[index] = feed.voltage.value[index] if usable else math.nan
+        samples.voltage_v[index] = fresh(feed.voltage, index, now_s) if time_s > feed.used_s[index] else math.nan
         feed.used_s[index] = max(feed.used_s[index], time_s)
         samples.current_a[index] = feed.current_a[index]
         samples.bleed_a[index] = feed.bleed_a[index] if feed.bleed_a[index] > 0.0 else 0.0

@@ -18,6 +18,7 @@ from bmsd.jit import inline, kernel
 from bmsd.lanes import WIDTH, Lanes, aligned_zeros, filled, load, padded, sqrt, store
 
 SPREAD: Final = math.sqrt(3.0)
+IGNORED_VARIANCE: Final = 1e30  # as a sample's noise, it leaves that cell as it was
 _TINY: Final = 1e-15  # keeps a state that is known exactly from dividing zero by zero
 
 

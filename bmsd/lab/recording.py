@@ -9,7 +9,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Floats
+from bmsd.arrays import Floats, cell_number
 from bmsd.records.commands import Horizon
 from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot
@@ -111,7 +111,7 @@ class FaultList:
                     "name": event.name,
                     "severity": event.severity.name.lower(),
                     "time_s": event.time_s,
-                    "cell": None if event.cell == NO_CELL else event.cell + 1,
+                    "cell": cell_number(event.cell),
                     "value": event.value,
                     "peak": None,
                     "duration_s": None,

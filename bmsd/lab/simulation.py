@@ -9,7 +9,7 @@ from typing import Any, Final
 import numpy as np
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.cell.lookup import soc_at_rest
+from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.config.root import Config
 from bmsd.errors import InputError
 from bmsd.lab.recording import CELL_COLUMNS, PACK_COLUMNS, FaultList, Table, cell_columns, pack_row, write_json
@@ -28,7 +28,7 @@ def true_usable(plant: Plant, config: Config) -> tuple[float, float]:
     """The charge that the pack can give and that it can take, in Ah, within its rated voltages."""
     ratings, cells = config.ratings, plant.cells
     window = (ratings.cell_voltage_min_v, ratings.cell_voltage_max_v)
-    empty, full = (min(max(soc_at_rest(plant.world.pack.tables, volts), 0.0), 1.0) for volts in window)
+    empty, full = (bounded_soc_at_rest(plant.world.pack.tables, volts) for volts in window)
     return float(((cells.soc - empty) * cells.capacity_ah).min()), float(((full - cells.soc) * cells.capacity_ah).min())
 
 

@@ -28,7 +28,7 @@ class BlackBox:
     def __init__(self, config: Config, link: MonitorLink) -> None:
         self._link, self._folder = link, config.store.directory / "black-box"
         self._most_bytes = _DISK_SHARE * config.store.max_megabytes * 1e6
-        self._channels = ["_".join(bus.channel.split()) for bus in config.buses.values()]
+        self._channels = [bus.channel for bus in config.buses.values()]
         self._path: Path | None = None
         self._until_s, self._offset_s, self._seen = -math.inf, 0.0, 0
 

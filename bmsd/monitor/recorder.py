@@ -8,7 +8,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Final
 
-from bmsd.arrays import NO_CELL
+from bmsd.arrays import cell_number
 from bmsd.config.store import StoreSettings
 from bmsd.monitor import shared
 from bmsd.monitor.link import LOSS_REPORTED_S
@@ -116,7 +116,7 @@ class Recorder:
             kind=event.kind.value,
             name=event.name,
             severity=event.severity.name.lower(),
-            cell=None if event.cell == NO_CELL else event.cell + 1,
+            cell=cell_number(event.cell),
             value=None if cleared else _known(event.value),
             peak=_known(event.value) if cleared else None,
             duration_s=_known(event.duration_s),

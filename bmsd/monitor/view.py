@@ -8,7 +8,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Floats
+from bmsd.arrays import Floats, cell_number
 from bmsd.config.root import Config
 from bmsd.monitor.freeze_frame import described
 from bmsd.monitor.reader import Reading
@@ -35,7 +35,7 @@ def standing_faults(snapshot: Snapshot) -> list[dict[str, Any]]:
             "severity": fault.diagnosis.severity.name.lower(),
             "advice": fault.diagnosis.advice,
             "latched": states[fault.diagnosis] is FaultState.LATCHED,
-            "cell": None if fault.cell == NO_CELL else fault.cell + 1,
+            "cell": cell_number(fault.cell),
         }
         for fault in faults.standing
     ]
@@ -63,14 +63,15 @@ def _words(member: Enum) -> str:
     return member.name.lower().replace("_", " ")
 
 
-def _number(cell: int) -> int | None:
-    return None if cell == NO_CELL else int(cell) + 1
-
-
 def _limits(limits: Limits) -> list[dict[str, Any]]:
     columns = zip(limits.current_a, limits.power_w, limits.constraint, limits.cell, strict=True)
     return [
-        {"a": known(current_a), "kw": known(power_w / 1e3), "by": _words(Constraint(constraint)), "cell": _number(cell)}
+        {
+            "a": known(current_a),
+            "kw": known(power_w / 1e3),
+            "by": _words(Constraint(constraint)),
+            "cell": cell_number(cell),
+        }
         for current_a, power_w, constraint, cell in columns
     ]
 
@@ -79,7 +80,7 @@ def _timing(durations: Durations) -> dict[str, Any]:
     total = sum(durations.counts)
     edge = bisect_left(list(accumulate(durations.counts)), 0.99 * total)
     p99_s = min((*BUCKETS_S, durations.max_s)[edge], durations.max_s)
-    return {"mean_us": 1e6 * durations.sum_s / max(total, 1), "p99_us": 1e6 * p99_s, "max_us": 1e6 * durations.max_s}
+    return {"p99_us": 1e6 * p99_s, "max_us": 1e6 * durations.max_s}
 
 
 def _relays(snapshot: Snapshot, in_control: bool) -> list[dict[str, Any]]:

@@ -4,8 +4,9 @@ import math
 from typing import Final
 
 from bmsd.jit import kernel
-from bmsd.protection.readings import Memory, Readings, fresh, invalid_run, overdue_s, smoothing
+from bmsd.protection.readings import Memory, Readings, invalid_run, overdue_s, smoothing
 from bmsd.protection.symptoms import Symptom, note
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
 from bmsd.structs import Record, Records
 

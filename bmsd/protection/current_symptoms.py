@@ -5,9 +5,10 @@ from typing import Final
 
 from bmsd.arrays import Floats
 from bmsd.jit import kernel
-from bmsd.protection.readings import Readings, fresh, invalid_run, overdue_s, smoothing
+from bmsd.protection.readings import Readings, invalid_run, overdue_s, smoothing
 from bmsd.protection.symptoms import CURRENTS, Symptom, note
 from bmsd.records.commands import Horizon
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input
 from bmsd.structs import Record, Records
 

@@ -13,8 +13,8 @@ import math
 from typing import Final
 
 from bmsd.jit import kernel
-from bmsd.protection.readings import fresh
 from bmsd.protection.symptoms import Symptom, note
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input
 from bmsd.structs import Record, Records
 

@@ -61,11 +61,6 @@ class Memory(NamedTuple):
 
 
 @kernel
-def fresh(channels: Channels, index: int, now_s: float) -> float:
-    return channels.value[index] if now_s - channels.time_s[index] <= channels.timeout_s[index] else math.nan
-
-
-@kernel
 def overdue_s(channels: Channels, index: int, pack: Record) -> float:
     """How long the channel has been stale: negative while it is fresh, NaN if it is not mapped."""
     timeout_s = channels.timeout_s[index]

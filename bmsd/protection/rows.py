@@ -84,7 +84,7 @@ def _figures(config: Config) -> dict[str, float]:
         "charge_current_a": ratings.charge_current_a,
         "peak_discharge_current_a": ratings.highest_discharge_a,
         "peak_charge_current_a": ratings.highest_charge_a,
-        "highest_current_a": max(ratings.highest_discharge_a, ratings.highest_charge_a),
+        "highest_current_a": ratings.highest_current_a,
         "idle_current_a": idle_a,
     }
     timeout_s = max(config.contactors.driver_timeout_s, _STALL_TICKS * config.rates.loop_s)

@@ -9,8 +9,9 @@ from bmsd.protection.cell_symptoms import observe_temperatures, observe_voltages
 from bmsd.protection.current_symptoms import compare_with_voltage, observe_currents
 from bmsd.protection.debounce import debounce
 from bmsd.protection.isolation import observe_isolation
-from bmsd.protection.readings import Memory, Readings, fresh, overdue_s
+from bmsd.protection.readings import Memory, Readings, overdue_s
 from bmsd.protection.symptoms import OTHERS, RELAYS, VITAL, Gate, Symptom, note
+from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input
 from bmsd.structs import Record, Records
 

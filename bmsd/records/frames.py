@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_DATA_BYTES: Final = 64
+ID_MASK: Final = 0x1FFF_FFFF
+LARGEST_STANDARD_ID: Final = 0x7FF
 
 # Bits of `flags`.
 EXTENDED: Final = 1

@@ -13,8 +13,9 @@ import can
 
 from bmsd.config.buses import Bus
 from bmsd.errors import InputError
+from bmsd.records.frames import ID_MASK
 from bmsd.service import linux_can
-from bmsd.service.linux_can import ERROR_BIT, EXTENDED_BIT, FD_BYTES, HEADER, ID_MASK, REMOTE_BIT, packed
+from bmsd.service.linux_can import ERROR_BIT, EXTENDED_BIT, FD_BYTES, HEADER, REMOTE_BIT, packed
 
 _POLL_S = 0.1
 _RETRY_S = 1.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmsd.jit import inline, kernel
-from bmsd.records.frames import EXTENDED, FD, MAX_DATA_BYTES, REMOTE, Frames
+from bmsd.records.frames import EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 from bmsd.service.linux_can import (
     BIT_RATE_SWITCH,
     BUS_OFF,
@@ -15,7 +15,6 @@ from bmsd.service.linux_can import (
     ERROR_BIT,
     EXTENDED_BIT,
     FD_BYTES,
-    ID_MASK,
     REMOTE_BIT,
     RESTARTED,
     TX_TIMEOUT,

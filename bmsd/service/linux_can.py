@@ -12,7 +12,6 @@ CLASSIC_DATA_BYTES: Final = 8
 EXTENDED_BIT: Final = 0x8000_0000
 REMOTE_BIT: Final = 0x4000_0000
 ERROR_BIT: Final = 0x2000_0000
-ID_MASK: Final = 0x1FFF_FFFF
 
 # The identifier of an error frame.
 TX_TIMEOUT: Final = 0x001

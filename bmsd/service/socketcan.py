@@ -7,11 +7,11 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from bmsd.errors import InputError
-from bmsd.service.linux_can import BUS_OFF, EXTENDED_BIT, ID_MASK, REMOTE_BIT, RESTARTED, TX_TIMEOUT
+from bmsd.records.frames import ID_MASK, LARGEST_STANDARD_ID
+from bmsd.service.linux_can import BUS_OFF, EXTENDED_BIT, REMOTE_BIT, RESTARTED, TX_TIMEOUT
 
 _CAN_RAW_ERR_FILTER = 2
 _MAX_FILTERS = 512
-_STANDARD_ID_MASK = 0x7FF
 _SIOCGIFFLAGS = 0x8913
 _SIOCGIFINDEX = 0x8933
 _IFF_RUNNING = 0x40  # clear while the interface is down, and while it is bus-off
@@ -37,7 +37,7 @@ def open_raw_socket(wanted_ids: Collection[tuple[int, bool]] | None) -> socket.s
 
 def _filter(can_id: int, extended: bool) -> bytes:
     # A mask of exactly this form puts the filter in the kernel's table by identifier, not in the list that it searches.
-    mask = EXTENDED_BIT | REMOTE_BIT | (ID_MASK if extended else _STANDARD_ID_MASK)
+    mask = EXTENDED_BIT | REMOTE_BIT | (ID_MASK if extended else LARGEST_STANDARD_ID)
     return struct.pack("=II", can_id | (EXTENDED_BIT if extended else 0), mask)
 
 

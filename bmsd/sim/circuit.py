@@ -19,13 +19,12 @@ _INSTANT_S: Final = 1e-6
 
 
 def build_circuit(settings: Circuit, ratings: Ratings) -> Record:
-    highest_a = max(ratings.highest_discharge_a, ratings.highest_charge_a)
     return record(
         close_delay_s=settings.close_delay_s,
         open_delay_s=settings.open_delay_s,
         precharge_ohm=settings.precharge_ohm,
         link_discharge_s=settings.link_discharge_s,
-        fuse_a=settings.fuse_a or _FUSE_OVER_RATING * highest_a,
+        fuse_a=settings.fuse_a or _FUSE_OVER_RATING * ratings.highest_current_a,
         fuse_heat_a2s=0.0,
         fuse_blown=False,
         link_v=0.0,

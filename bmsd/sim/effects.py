@@ -7,12 +7,13 @@ from typing import Final
 
 import numpy as np
 
+from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
 from bmsd.records.measurements import Input
 from bmsd.sim.cells import read_tables
 from bmsd.sim.circuit import RELAYS, healthy_circuit
 from bmsd.sim.faults import KINDS, Injection
-from bmsd.sim.instruments import FIRST_CELL, Instruments
+from bmsd.sim.instruments import Instruments
 from bmsd.sim.pack import healthy_cells, total_branches
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Scenario

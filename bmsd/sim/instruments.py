@@ -6,6 +6,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.arrays import Bools, Floats, unknown
+from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
 from bmsd.jit import kernel
 from bmsd.records.measurements import Input
@@ -15,8 +16,6 @@ from bmsd.sim.pack import scatter
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Scenario
 from bmsd.structs import Record, Records, record, records
-
-FIRST_CELL: Final = len(Input)
 
 # Of a current sensor, as shares of the highest rated current.
 _CURRENT_NOISE: Final = 2e-4
@@ -42,7 +41,7 @@ def build_instruments(config: Config, scenario: Scenario, covers: Bools, random:
     channels = records(FIRST_CELL + cells + len(covers), gain=1.0, offset=0.0, noise=0.0, held=False)
     gain, offset, noise = channels["gain"], channels["offset"], channels["noise"]
 
-    range_a = max(config.ratings.highest_discharge_a, config.ratings.highest_charge_a)
+    range_a = config.ratings.highest_current_a
     currents = [Input.CURRENT, Input.SECOND_CURRENT]
     noise[currents] = _CURRENT_NOISE * range_a if settings.current_noise_a is None else settings.current_noise_a
     offset[Input.CURRENT] = _CURRENT_BIAS * range_a if settings.current_bias_a is None else settings.current_bias_a

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pytest
 
+from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.protection.symptoms import Gate, Symptom
 from bmsd.protection.table import TABLE
 from bmsd.records.events import Severity
 from bmsd.records.faults import FaultState
-from bmsd.sim.instruments import FIRST_CELL
 from tests.packs import NO_FEEDBACK, raised, standing
 from tests.safety import tiny_rig
 

@@ -9,11 +9,20 @@ from numpy.typing import NDArray
 from bmsd.arrays import Ints
 from bmsd.canbus.logs.source import Source
 from bmsd.jit import inline, kernel
-from bmsd.records.frames import ERROR, EXTENDED, FD, MAX_DATA_BYTES, REMOTE, Frames, empty_frames
+from bmsd.records.frames import (
+    ERROR,
+    EXTENDED,
+    FD,
+    ID_MASK,
+    MAX_DATA_BYTES,
+    REMOTE,
+    Frames,
+    empty_frames,
+)
 
 Text = NDArray[np.uint8]
 _LINE_FEED, _SPACE, _OPEN, _CLOSE, _POINT, _COMMA, _MINUS, _HASH, _R, _LOWER = b"\n ().,-#R "
-_ERROR_BIT, _ID_MASK = 0x2000_0000, 0x1FFF_FFFF
+_ERROR_BIT: Final = 0x2000_0000
 _HEX: Final = np.array([int(chr(code), 16) if chr(code) in "0123456789abcdefABCDEF" else -1 for code in range(256)])
 _DAMAGED: Final = -1
 
@@ -80,7 +89,7 @@ def _parse_line(text: Text, at: int, frames: Frames, channels: Ints, row: int) -
     while length < most and _HEX[text[at]] >= 0 and _HEX[text[at + 1]] >= 0:
         data[length], length, at = _HEX[text[at]] << 4 | _HEX[text[at + 1]], length + 1, at + 2
     remote = length == 0 and text[at] | _LOWER == _R | _LOWER
-    frame["can_id"], frame["flags"], frame["length"] = can_id & _ID_MASK, flags | REMOTE * remote, length
+    frame["can_id"], frame["flags"], frame["length"] = can_id & ID_MASK, flags | REMOTE * remote, length
     return remote or text[at] <= _SPACE
 
 

@@ -12,7 +12,7 @@ import can
 
 from bmsd.canbus.logs.source import Entry, Source
 from bmsd.errors import InputError
-from bmsd.records.frames import ERROR, EXTENDED, FD, MAX_DATA_BYTES, REMOTE, Frames
+from bmsd.records.frames import ERROR, EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 
 _HEADER_LINES = 100
 
@@ -50,7 +50,7 @@ def _entries(messages: Iterable[can.Message]) -> Iterator[Entry]:
         flags |= REMOTE * message.is_remote_frame | ERROR * message.is_error_frame
         if math.isfinite(message.timestamp):
             data = bytes(message.data[:MAX_DATA_BYTES])
-            yield message.timestamp, message.arbitration_id & 0x1FFF_FFFF, str(message.channel), flags, data
+            yield message.timestamp, message.arbitration_id & ID_MASK, str(message.channel), flags, data
 
 
 def read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]) -> Iterator[Frames]:

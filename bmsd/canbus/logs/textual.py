@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Final
 
 from bmsd.canbus.logs.source import Entry, Source
-from bmsd.records.frames import EXTENDED, FD, MAX_DATA_BYTES, REMOTE, Frames
+from bmsd.records.frames import EXTENDED, FD, ID_MASK, LARGEST_STANDARD_ID, MAX_DATA_BYTES, REMOTE, Frames
 
-_ID_MASK, _LARGEST_STANDARD_ID = 0x1FFF_FFFF, 0x7FF
 _DAY_S: Final = 86400.0
 _CRTD_KIND: Final = re.compile(r"(\d*)[RT](11|29)", re.IGNORECASE)
 _SEPARATOR: Final = re.compile(r"[,;\t|]")
@@ -38,8 +37,8 @@ def _entry(
     data = bytes(int(word, base) for word in words[:length])
     if not (len(data) == length <= MAX_DATA_BYTES and math.isfinite(time_s) and 0 <= can_id < 2**32):
         raise ValueError
-    flags |= EXTENDED * (can_id > _LARGEST_STANDARD_ID) | FD * (length > 8)
-    return time_s, can_id & _ID_MASK, channel, flags, data
+    flags |= EXTENDED * (can_id > LARGEST_STANDARD_ID) | FD * (length > 8)
+    return time_s, can_id & ID_MASK, channel, flags, data
 
 
 class Gvret:

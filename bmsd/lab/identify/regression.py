@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 
 from bmsd.arrays import Floats
 from bmsd.lab.identify.rows import Rows
-from bmsd.lab.identify.surfaces import LAYERS, OCV_SOC, Model, jacobian, predict_v
+from bmsd.lab.identify.surfaces import LAYERS, OCV_SOC, Model, jacobian, predict_v, resampling
 
 _NOISE_V: Final = 0.005
 _NOISE_OF_DROP: Final = 0.03
@@ -22,7 +22,7 @@ _LONGEST_STEP: Final = 1.0
 
 def first_guess(rows: Rows, capacity_ah: float) -> Model:
     """One set of parameters for every SOC and temperature, from a straight line through the data."""
-    hats = np.column_stack([np.interp(rows.soc, OCV_SOC[::4], unit) for unit in np.eye(len(OCV_SOC[::4]))])
+    hats = resampling(OCV_SOC[::4], rows.soc)
     *_, ohm = np.linalg.lstsq(np.column_stack([hats, -rows.current_a]), rows.voltage_v, rcond=1e-6)[0]
     ohm = max(ohm, 0.01 / capacity_ah)
     order = np.argsort(rows.soc)

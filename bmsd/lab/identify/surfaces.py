@@ -37,7 +37,7 @@ class Model(NamedTuple):
         return self._replace(ocv_v=ocv_v, logs=logs.reshape(self.logs.shape), log_lag_h=lag, log_kinetic_v=kinetic[0])
 
     def on_grid(self, soc: Floats, temperature_c: Floats) -> Self:
-        by_soc, by_temperature = _resampling(self.soc, soc), _resampling(self.temperature_c, temperature_c)
+        by_soc, by_temperature = resampling(self.soc, soc), resampling(self.temperature_c, temperature_c)
         logs = by_temperature @ self.logs @ by_soc.T
         return self._replace(soc=soc, temperature_c=temperature_c, logs=logs, log_lag_h=by_temperature @ self.log_lag_h)
 
@@ -56,7 +56,7 @@ def _neighbours(knots: Floats, at: Floats, extend: bool = False) -> tuple[Ints, 
     return np.column_stack([below, below + 1]), np.column_stack([1 - share, share])
 
 
-def _resampling(knots: Floats, at: Floats) -> Floats:
+def resampling(knots: Floats, at: Floats) -> Floats:
     return np.column_stack([np.interp(at, knots, unit) for unit in np.eye(len(knots))])
 
 

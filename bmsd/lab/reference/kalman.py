@@ -16,7 +16,7 @@ import numpy as np
 
 from bmsd.arrays import Floats
 from bmsd.cell.equations import CellState, advance, hold_for, model_error_v, terminal_v
-from bmsd.cell.lookup import soc_at_rest
+from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.tables import CellTables
 from bmsd.lab.estimation import Series
 from bmsd.lab.reference.trace import Trace, note_state
@@ -86,7 +86,7 @@ def _dual_gain(covariance: Floats, slopes: Floats, sensitivity: Floats, noise_v2
 
 @_compiled  # type: ignore[untyped-decorator]
 def run_filter(tables: CellTables, method: int, noise: Noise, start_soc: float, series: Series, trace: Trace) -> None:
-    soc = start_soc if start_soc == start_soc else min(max(soc_at_rest(tables, series.voltage_v[0]), 0.0), 1.0)
+    soc = start_soc if start_soc == start_soc else bounded_soc_at_rest(tables, series.voltage_v[0])
     x, learns = np.array([soc, 0.0, 0.0, 0.0, 1.0, 1.0]), 0.0 if method == EKF else 1.0
     covariance = np.diag(np.array([noise.first_soc_sigma, 0.1, 0.05, 0.5, 0.012 * learns, 0.1 * learns]) ** 2)
     walks = np.diag(np.array([noise.soc_walk, 0.01, 0.01, 0.05, 0.003 * learns, 0.025 * learns]) ** 2)

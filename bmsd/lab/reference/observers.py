@@ -4,7 +4,7 @@ import math
 from typing import Final, NamedTuple
 
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
-from bmsd.cell.lookup import open_circuit_slope_v, soc_at_rest
+from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, soc_at_rest
 from bmsd.cell.tables import CellTables
 from bmsd.jit import kernel
 from bmsd.lab.estimation import Series
@@ -27,7 +27,7 @@ class Gains(NamedTuple):
 
 @kernel
 def observe(tables: CellTables, gains: Gains, start_soc: float, series: Series, trace: Trace) -> None:
-    soc = start_soc if start_soc == start_soc else min(max(soc_at_rest(tables, series.voltage_v[0]), 0.0), 1.0)
+    soc = start_soc if start_soc == start_soc else bounded_soc_at_rest(tables, series.voltage_v[0])
     state, integral, rested_s = CellState(soc, 25.0, 0.0, (0.0, 0.0, 0.0, 0.0), 1.0, 1.0), 0.0, 0.0
     for row in range(len(series.time_s)):
         step_s, current_a = series.time_s[row] - series.time_s[max(row - 1, 0)], series.current_a[row]

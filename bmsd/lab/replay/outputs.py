@@ -44,7 +44,7 @@ class _Writer:
         self._pack = files.enter_context(closing(Table(out / "pack.csv", PACK_COLUMNS)))
         self._cells = files.enter_context(closing(Table(out / "cells.csv", ("cell", *CELL_COLUMNS))))
         self._published = files.enter_context((out / "published.log").open("w", newline=""))
-        self._channels = ["_".join(bus.channel.split()) for bus in config.buses.values()]
+        self._channels = [bus.channel for bus in config.buses.values()]
         self._first_s, self._frames = first_s, bytearray()
         self._pack_due, self._cells_due = Every(_PACK_S), Every(_CELLS_S)
         self.envelope, self.faults, self.soc_start = Envelope(PACK_COLUMNS), FaultList(), math.nan
