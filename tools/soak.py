@@ -68,10 +68,10 @@ class Referee:
         self._started_s, self._was_off, self._licensed = self._rig.now_s, False, False
 
     def _lasts(self, name: str, holds: bool) -> float:
-        self._since_s[name] = self._since_s.get(name, self._rig.now_s) if holds else math.nan
         if not holds:
-            del self._since_s[name]
-        return self._rig.now_s - self._since_s[name] if holds else -1.0
+            self._since_s.pop(name, None)
+            return -1.0
+        return self._rig.now_s - self._since_s.setdefault(name, self._rig.now_s)
 
     def broken(self) -> list[str]:
         rig, plant = self._rig, self._rig.plant

@@ -12,7 +12,7 @@ from bmsd.errors import InputError
 from bmsd.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.commands import ChargeState as State
-from bmsd.records.commands import Constraint, Horizon
+from bmsd.records.commands import Horizon
 from bmsd.records.contactors import ContactorState
 from bmsd.records.events import Event, EventKind
 from bmsd.records.measurements import Input, Request
@@ -111,13 +111,12 @@ class ChargeControl:
             over = not balancing or now_s - self._entered_s >= self._settings.balancing_hold_s
             return (State.COMPLETE, "the balancing hold is over") if over else (state, "")
         at_top = self._snapshot.measured.cell_voltage_max_v > self._top_v - _NEAR_TOP_V
-        by_voltage = out.charge.constraint.item(Horizon.PULSE_30S) == Constraint.VOLTAGE or at_top
         tapered = at_top and max(out.charger_current_a, -self._snapshot.estimated.current_a) < self._end_a
         self._tapered_s = self._tapered_s + duration_s if tapered and state in _RUNNING else 0.0
         if self._tapered_s >= _TAPERED_S:
             out.charges_to_full += 1
             return State.BALANCING if balancing else State.COMPLETE, "the current has tapered"
-        if state is State.CONSTANT_VOLTAGE or (by_voltage and at_top):
+        if state is State.CONSTANT_VOLTAGE or at_top:
             return State.CONSTANT_VOLTAGE, "the highest cell is at its voltage"
         return State.CONSTANT_CURRENT, "ready"
 

@@ -68,8 +68,6 @@ class Gauge:
     def follow(self, duration_s: float, removed: float, completed: bool, empty: bool) -> None:
         """`removed` is the charge that left, over the capacity. `completed` is the end of a charge to full."""
         estimated = self._estimated
-        if math.isnan(estimated.soc):
-            return
         shown = estimated.soc if math.isnan(estimated.soc_display) else estimated.soc_display
         untouched = estimated.soc > _STILL_FULL and (estimated.current_a <= 0.0 or estimated.rested_s > 0.0)
         self._full = completed or (self._full and untouched)

@@ -61,7 +61,6 @@ class ImpedanceFit:
     circuit: Circuit
     band_hz: tuple[float, float]  # of the points that were fitted
     magnitude_error: float  # RMS of |Z fitted| / |Z measured| - 1
-    complex_error: float  # RMS of |Z fitted - Z measured| / |Z measured|, which the phase enters too
 
 
 def fit_sweep(sweep: Sweep) -> ImpedanceFit:
@@ -75,7 +74,7 @@ def fit_sweep(sweep: Sweep) -> ImpedanceFit:
         circuit = richer if richer_residual < _SECOND_ARC_GAIN * residual else circuit
     ratio = circuit.impedance_ohm(frequency_hz) / measured_ohm
     band_hz = (float(frequency_hz[0]), float(frequency_hz[-1]))
-    return ImpedanceFit(sweep, circuit, band_hz, _rms(np.abs(ratio) - 1), _rms(np.abs(ratio - 1)))
+    return ImpedanceFit(sweep, circuit, band_hz, _rms(np.abs(ratio) - 1))
 
 
 def rc_resistances(fit: ImpedanceFit, time_constants_s: Sequence[float] | Floats) -> tuple[float, Floats]:

@@ -41,7 +41,6 @@ class BlackBox:
             stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(report.wall_s))
             self._path, self._offset_s = self._folder / f"{stamp}-{event.name}.log.gz", report.wall_s - event.time_s
             frames, self._seen = self._link.frames.since(0)
-            self._until_s = event.time_s + AFTER_S
             self._append(frames[frames["time_s"] >= event.time_s - BEFORE_S], "wt")
         self._until_s = event.time_s + AFTER_S
         return self._path.name

@@ -1,7 +1,6 @@
 """The SQLite file that holds the saved state and the log book. docs/storage.md describes its format."""
 
 import json
-import math
 import sqlite3
 import time
 import zlib
@@ -96,12 +95,11 @@ class Store:
         rows = self._connection.execute("SELECT CAST(document AS BLOB), crc32 FROM state ORDER BY id DESC")
         return [_state_from(*row) for row in rows.fetchall()]
 
-    def entries(self, limit: int, since_s: float = -math.inf, faults_only: bool = False) -> list[Entry]:
+    def entries(self, limit: int, faults_only: bool = False) -> list[Entry]:
         """The latest, newest first."""
         rows = self._connection.execute(
-            f"SELECT {', '.join(Entry._fields)} FROM events"
-            " WHERE time >= ? AND (kind = 'raised' OR NOT ?) ORDER BY id DESC LIMIT ?",
-            (since_s, faults_only, limit),
+            f"SELECT {', '.join(Entry._fields)} FROM events WHERE kind = 'raised' OR NOT ? ORDER BY id DESC LIMIT ?",
+            (faults_only, limit),
         )
         try:
             return [Entry._make((*row[:-2], json.loads(row[-2]), row[-1])) for row in rows.fetchall()]

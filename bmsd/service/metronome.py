@@ -14,7 +14,6 @@ class Metronome:
     """Time runs from zero at the first `wait`. A deadline that has passed is skipped and counted, never made up."""
 
     def __init__(self, period_s: float) -> None:
-        self.period_s = period_s
         self.missed = 0
         self.late_s = 0.0  # how long after its deadline the latest wait returned
         self._period_ns = round(period_s * _NS_PER_S)

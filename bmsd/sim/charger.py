@@ -24,7 +24,6 @@ def build_charger(settings: Charger, ratings: Ratings) -> Record:
         asked_a=(0.0,) * _DELAY_SLOTS,  # a ring that spans the dead time
         slot=0,
         current_a=0.0,
-        charged_wh=0.0,
     )
 
 

@@ -28,7 +28,6 @@ def build_circuit(settings: Circuit, ratings: Ratings) -> Record:
         fuse_heat_a2s=0.0,
         fuse_blown=False,
         link_v=0.0,
-        precharge_j=0.0,
         worst_closing_v=0.0,  # across the main contacts as they made
         worst_breaking_a=0.0,  # through them as they parted
         **healthy_circuit(settings),
@@ -95,9 +94,6 @@ def precharge(circuit: Record, pack_v: float, duration_s: float) -> float:
     tau_s = circuit.precharge_ohm * circuit.link_capacitance_f / divider
     steady_v, decay = pack_v - pack_v / divider, math.exp(-duration_s / tau_s)
     passing_v = pack_v - circuit.link_v - steady_v
-    squared_v2s = steady_v**2 * duration_s + 2 * steady_v * passing_v * tau_s * (1 - decay)
-    squared_v2s += passing_v**2 * tau_s / 2 * (1 - decay**2)
-    circuit.precharge_j += squared_v2s / circuit.precharge_ohm
     across_v = steady_v + passing_v * decay
     circuit.link_v = pack_v - across_v
     return across_v / circuit.precharge_ohm

@@ -90,7 +90,6 @@ def build_pack(config: Config, scenario: Scenario, random: np.random.Generator) 
         # Totals and extremes since the start.
         discharged_ah=0.0,
         discharged_wh=0.0,
-        charging_s=0.0,
         lowest_v=math.inf,
         highest_v=-math.inf,
         hottest_c=-math.inf,

@@ -101,9 +101,6 @@ def _keep_totals(world: World, duration_s: float) -> None:
     whole, hours = world.pack.whole, duration_s / SECONDS_PER_HOUR
     whole.discharged_ah += whole.current_a * hours
     whole.discharged_wh += whole.current_a * whole.voltage_v * hours
-    world.charger.charged_wh += world.charger.current_a * whole.voltage_v * hours
-    if world.charger.current_a > 0.0:
-        whole.charging_s += duration_s
     for cell in world.pack.cells:
         whole.lowest_v = min(whole.lowest_v, cell.voltage_v)
         whole.highest_v = max(whole.highest_v, cell.voltage_v)

@@ -68,11 +68,6 @@ def plot(draw: Callable[[Figure], object], description: str, height_inches: floa
     return Markup('<div class="plot" role="img" aria-label="{}">{}</div>').format(description, _inline(svg.getvalue()))
 
 
-def literal(label: str) -> str:
-    """A user's text, such as a file name, as a label. Matplotlib would read dollar signs as mathematics."""
-    return label.replace("$", r"\$")
-
-
 def _inline(document: str) -> Markup:
     svg = document[document.index("<svg") :]
     svg = re.sub(r'<g id="[^"]*"', "<g", svg)  # they would repeat from plot to plot

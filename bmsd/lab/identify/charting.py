@@ -75,15 +75,15 @@ def _window(runs: Sequence[LabRun]) -> tuple[float, float]:
     return round(round(low_v / _ROUND_V) * _ROUND_V, 2), round(round(high_v / _ROUND_V) * _ROUND_V, 2)
 
 
-def _first_motion_a(run: LabRun, rough_ah: float) -> float:
-    """The mean current until a fiftieth of the capacity has moved."""
+def _first_motion_ah(run: LabRun, rough_ah: float) -> float:
+    """The charge removed by the time that a fiftieth of the capacity has moved either way."""
     moved_ah = np.cumsum(run.current_a * steps_s(run)) / 3600
     far = np.abs(moved_ah) > 0.02 * rough_ah
     return float(moved_ah[np.argmax(far) if far.any() else -1])
 
 
 def _starts_empty(run: LabRun, rough_ah: float, low_v: float) -> bool:
-    return bool(_first_motion_a(run, rough_ah) < 0 and run.voltage_v[0] < low_v + 0.35)
+    return bool(_first_motion_ah(run, rough_ah) < 0 and run.voltage_v[0] < low_v + 0.35)
 
 
 def _charge_ends(run: LabRun, rough_ah: float, high_v: float) -> Ints:
@@ -100,7 +100,7 @@ def _depth_ah(
 ) -> tuple[Floats | None, bool, list[float]]:
     """The charge missing from full, whether the run starts full, and charge out over charge in for each loop."""
     sag_v = 0.15 + 0.1 * max(run.current_a[0], 0) / rough_ah
-    starts_full = bool(run.voltage_v[0] > high_v - sag_v and _first_motion_a(run, rough_ah) > 0)
+    starts_full = bool(run.voltage_v[0] > high_v - sag_v and _first_motion_ah(run, rough_ah) > 0)
     full = [0] * starts_full + _charge_ends(run, rough_ah, high_v).tolist()
     only_charges = moved_ah.clip(0).sum() < 0.1 * rough_ah
     # A slow charge in the cold meets the top voltage long before it is full.

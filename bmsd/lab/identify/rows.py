@@ -25,7 +25,6 @@ class Memory(NamedTuple):
 
 class Rows(NamedTuple):
     run: Ints
-    time_s: Floats
     soc: Floats
     temperature_c: Floats
     current_a: Floats
@@ -84,6 +83,6 @@ def build_rows(tracks: Sequence[Track], picks: Sequence[Ints], cores_c: Sequence
         pairs_a = [lagged(step_s / first, run.current_a, run.current_a[0])]
         pairs_a += [lagged(step_s / time_constant_s, run.current_a) for time_constant_s in slower]
         load_a = np.sqrt(lagged(step_s / LOAD_MEMORY_S, run.current_a**2))
-        columns = run.time_s, track.soc, core_c, run.current_a, load_a, hysteresis, np.column_stack(pairs_a)
+        columns = track.soc, core_c, run.current_a, load_a, hysteresis, np.column_stack(pairs_a)
         parts.append(Rows(np.full(len(step_s), number), *columns, run.voltage_v).where(chosen))
     return Rows._make(np.concatenate(column) for column in zip(*parts, strict=True))
