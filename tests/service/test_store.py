@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from bmsd.canbus.logs.reading import Log
 from bmsd.monitor import shared
 from bmsd.monitor.link import ControlLink
 from bmsd.monitor.main import Monitor
@@ -14,6 +15,7 @@ from bmsd.monitor.reader import MonitorLink
 from bmsd.monitor.startup import recall
 from bmsd.monitor.store import FILE_NAME, Store
 from bmsd.records.events import Event, EventKind
+from bmsd.records.frames import joined
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
 from tests.packs import merged, small_pack, standing
@@ -134,3 +136,14 @@ def test_a_kill_at_any_moment_leaves_the_store_whole_with_all_that_was_reported_
             numbers = {entry.number for entry in store.entries(10**5) if entry.run == stored.reader.greeting.run}
         assert numbers >= set(range(1, words[shared.EVENTS_STORED] + 1))
         assert words[shared.STATES_STORED] >= words[shared.STATES] - 1 >= reading.snapshot.time_s / 1.2 - 2
+
+
+def test_the_black_box_reaches_from_30_s_before_a_fatal_fault_to_5_s_after(tmp_path):
+    stored = Stored(tmp_path).run(40)
+    stored.rig.inject("crash")
+    stored.run(10).stop()
+    with closing(Store(tmp_path, read_only=True)) as store:
+        (entry,) = (each for each in store.entries(100, faults_only=True) if each.name == "crash")
+    box = Log([tmp_path / "black-box" / entry.black_box])
+    times_s = joined(frames.copy() for frames in box)["time_s"] + box.first_s - entry.time
+    assert (times_s[0], times_s[-1]) == pytest.approx((-30, 5), abs=0.06)
