@@ -46,6 +46,7 @@ def command(
         consumption = f"{summary['distance_km']:.1f} km at {summary['consumption_wh_per_km']:.0f} Wh/km"
         print(f"{consumption}: a range of {summary['range_km']:.0f} km.")
     print(f"This pack needs a bleed current of {1e3 * summary['bleed_current_needed_a']:.1f} mA.")
+    print(f"Harm to the pack: {', '.join(summary['harms']) or 'none'}.")
     print(
         f"Faults: {', '.join(dict.fromkeys(fault['name'] for fault in summary['faults'])) or 'none'}.\nResults: {out}"
     )

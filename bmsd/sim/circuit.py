@@ -3,7 +3,7 @@
 import math
 from typing import Final
 
-from bmsd.config.pack import Ratings
+from bmsd.config.root import Config
 from bmsd.jit import inline, kernel
 from bmsd.sim.hardware import Circuit
 from bmsd.sim.orders import CLOSE_NEGATIVE, Orders, ordered
@@ -15,11 +15,16 @@ HEALTHY_SUPPLY_V: Final = 13.5
 
 _FUSE_OVER_RATING: Final = 1.25
 _FUSE_MELTS_S: Final = 10.0  # its I²t over the square of its rating: 3.3 s at twice the rating, 0.1 s at ten times
+_WELDS_MAKING: Final = 0.25  # of the highest pack voltage
+_WELDS_BREAKING: Final = 1.5  # of the current that the contactors are rated to break
 _INSTANT_S: Final = 1e-6
 
 
-def build_circuit(settings: Circuit, ratings: Ratings) -> Record:
+def build_circuit(settings: Circuit, config: Config) -> Record:
+    ratings = config.ratings
     return record(
+        weld_making_v=settings.weld_making_v or _WELDS_MAKING * config.pack.series * ratings.cell_voltage_max_v,
+        weld_breaking_a=settings.weld_breaking_a or _WELDS_BREAKING * config.contactors.breaking_a(ratings),
         close_delay_s=settings.close_delay_s,
         open_delay_s=settings.open_delay_s,
         precharge_ohm=settings.precharge_ohm,
@@ -51,7 +56,9 @@ def healthy_circuit(settings: Circuit) -> dict[str, float]:
 
 
 def build_relays() -> Records:
-    return records(len(RELAYS), energised=False, moves_s=math.inf, closed=False, welded=False, stuck_open=False)
+    """`welded` is an injected fault, and `fused` a weld by bad switching, which nothing heals."""
+    flags = dict.fromkeys(("energised", "closed", "welded", "fused", "stuck_open"), False)
+    return records(len(RELAYS), moves_s=math.inf, **flags)
 
 
 @inline
@@ -65,9 +72,22 @@ def is_precharging(circuit: Record, relays: Records) -> bool:
 
 
 @kernel
+def _move(circuit: Record, relays: Records, index: int, closed: bool, pack: Record) -> None:
+    """The contact that completes or breaks the circuit takes the arc."""
+    relay, was_connected = relays[index], is_connected(circuit, relays)
+    relay.closed = closed
+    if is_connected(circuit, relays) and not was_connected:
+        across_v = abs(pack.voltage_v - circuit.link_v)
+        circuit.worst_closing_v = max(circuit.worst_closing_v, across_v)
+        relay.fused = across_v > circuit.weld_making_v
+    elif was_connected and not is_connected(circuit, relays):
+        circuit.worst_breaking_a = max(circuit.worst_breaking_a, abs(pack.current_a))
+        relay.closed = relay.fused = abs(pack.current_a) > circuit.weld_breaking_a
+
+
+@kernel
 def switch_relays(circuit: Record, relays: Records, orders: Orders, now_s: float, pack: Record) -> float:
     """Follow the driver's orders, after each relay's delay. Returns when something is next due to move."""
-    was_connected = is_connected(circuit, relays)
     next_s = math.inf
     for index in range(len(relays)):
         relay, slot = relays[index], CLOSE_NEGATIVE + index
@@ -78,12 +98,10 @@ def switch_relays(circuit: Record, relays: Records, orders: Orders, now_s: float
         if relay.moves_s <= now_s + _INSTANT_S:
             relay.moves_s = math.inf
         at_rest = relay.moves_s == math.inf
-        relay.closed = relay.welded or (not relay.stuck_open and (energised if at_rest else relay.closed))
+        closed = relay.welded or relay.fused or (not relay.stuck_open and (energised if at_rest else relay.closed))
+        if closed != relay.closed:
+            _move(circuit, relays, index, closed, pack)
         next_s = min(next_s, relay.moves_s, orders.time_s[slot] + orders.timeout_s[slot] if energised else math.inf)
-    if is_connected(circuit, relays) and not was_connected:
-        circuit.worst_closing_v = max(circuit.worst_closing_v, abs(pack.voltage_v - circuit.link_v))
-    elif was_connected and not is_connected(circuit, relays):
-        circuit.worst_breaking_a = max(circuit.worst_breaking_a, abs(pack.current_a))
     return next_s
 
 

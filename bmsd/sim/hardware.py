@@ -94,6 +94,8 @@ class Circuit(Section):
     link_capacitance_f: Positive = 0.001
     link_discharge_s: Positive = 0.2
     fuse_a: Positive | None = None
+    weld_making_v: Positive | None = None
+    weld_breaking_a: Positive | None = None
     isolation_ohm: Positive = 20e6  # of each pole
     bleed_ohm: Positive | None = None
 

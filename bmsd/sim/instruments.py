@@ -126,7 +126,8 @@ def take_reading(instruments: Instruments, cells: Records, slot: int) -> None:
     elif slot < FIRST_CELL + len(cells):
         true = _sensed_cell_v(cells, slot - FIRST_CELL, instruments.settings.bleed_error_v)
     else:
-        true = 0.0
+        # A sensor that is on no cell reads the air.
+        true = ambient_c = instruments.true_inputs[Input.AMBIENT_TEMPERATURE.value]
         for index in range(len(cells)):
-            true += instruments.weights[slot - FIRST_CELL - len(cells), index] * cells[index].surface_c
+            true += instruments.weights[slot - FIRST_CELL - len(cells), index] * (cells[index].surface_c - ambient_c)
     instruments.readings[slot] = channel.gain * true + channel.offset + channel.noise * normal(instruments.chance)

@@ -82,6 +82,7 @@ def build_pack(config: Config, scenario: Scenario, random: np.random.Generator) 
         surface_j_per_k=true_cell.thermal.surface_j_per_k,
         core_w_per_k=true_cell.thermal.core_w_per_k * _CORE_FLOW_RATIO**settings.mismatch,
         heater_w=_HEATER_W_PER_AH * size_ah * config.pack.series if heater_w is None else heater_w,
+        empty_v=config.pack.series * config.ratings.cell_voltage_min_v,  # below it the heater's current grows no more
         cooling_gain=scenario.thermal.cooling_gain,
         cooling_works=True,
         cooling=False,

@@ -9,6 +9,7 @@ from bmsd.jit import kernel
 from bmsd.sim.cells import Pack, advance_cells, linearise, read_tables, share_current
 from bmsd.sim.charger import regulate
 from bmsd.sim.circuit import discharge_link, heat_fuse, is_connected, is_precharging, precharge, switch_relays
+from bmsd.sim.oracle import watch_cells
 from bmsd.sim.orders import CHARGE_LIMIT_A, COOLING, DISCHARGE_LIMIT_A, FIRST_BLEED, HEATING, Orders, ordered
 from bmsd.sim.thermal import exchange_heat
 from bmsd.sim.vehicle import drive
@@ -31,12 +32,13 @@ class World(NamedTuple):
     controls: Record
     charger: Record
     orders: Orders
+    oracle: Record
 
 
 @kernel
-def _obey_switches(pack: Pack, orders: Orders, now_s: float) -> None:
+def _obey_switches(pack: Pack, orders: Orders, connected: bool, now_s: float) -> None:
     pack.whole.cooling = ordered(orders, COOLING, now_s) > 0.0 and pack.whole.cooling_works
-    pack.whole.heating = ordered(orders, HEATING, now_s) > 0.0
+    pack.whole.heating = connected and ordered(orders, HEATING, now_s) > 0.0  # it is fed from the link
     for index in range(len(pack.cells)):
         cell = pack.cells[index]
         cell.bleeding = cell.bleed_stuck or (ordered(orders, FIRST_BLEED + index, now_s) > 0.0 and not cell.bleed_open)
@@ -61,6 +63,8 @@ def _connected_a(world: World, drawn_w: float, discharge_a: float, charge_a: flo
     loads_a = min(max(motor_a + controls.load_a, -charge_a), discharge_a)
     if not math.isnan(controls.forced_a):
         loads_a = controls.forced_a
+    if world.pack.whole.heating:
+        loads_a += world.pack.whole.heater_w / max(world.pack.whole.voltage_v, world.pack.whole.empty_v)
     siemens = world.circuit.link_siemens
     return (loads_a - world.charger.current_a + siemens * source_v) / (1.0 + siemens * ohm)
 
@@ -76,7 +80,10 @@ def _flow(world: World, now_s: float, duration_s: float) -> None:
     discharge_w = discharge_a * (whole.source_v - whole.ohm * discharge_a)
     charge_w = charge_a * (whole.source_v + whole.ohm * charge_a)
     drawn_w = drive(world.vehicle, world.route, duration_s, discharge_w, charge_w)
-    regulate(world.charger, world.orders, now_s, duration_s, whole.source_v if connected else 0.0, whole.ohm)
+    # The charger holds its voltage on a link that the other loads pull down.
+    loads_a = _connected_a(world, drawn_w, discharge_a, charge_a) + world.charger.current_a if connected else 0.0
+    loaded_v = whole.source_v - whole.ohm * loads_a if connected else 0.0
+    regulate(world.charger, world.orders, now_s, duration_s, loaded_v, whole.ohm)
 
     link_a = 0.0
     if not connected:
@@ -112,13 +119,15 @@ def advance_world(world: World, now_s: float, until_s: float) -> float:
     """Take one step toward `until_s`, ending early where a relay moves. Returns the time reached."""
     pack = world.pack
     next_move_s = switch_relays(world.circuit, world.relays, world.orders, now_s, pack.whole)
-    longest_s = LONGEST_STEP_S if is_connected(world.circuit, world.relays) else _LONGEST_IDLE_STEP_S
+    connected = is_connected(world.circuit, world.relays)
+    longest_s = LONGEST_STEP_S if connected else _LONGEST_IDLE_STEP_S
     end_s = min(next_move_s, now_s + longest_s)
     if end_s > until_s - _INSTANT_S:
         end_s = until_s
-    _obey_switches(pack, world.orders, now_s)
+    _obey_switches(pack, world.orders, connected, now_s)
     _flow(world, now_s, end_s - now_s)
     _keep_totals(world, end_s - now_s)
+    watch_cells(world.oracle, pack, end_s - now_s)
     if end_s - pack.whole.slow_s >= _SLOW_PERIOD_S - _INSTANT_S:
         exchange_heat(pack, end_s - pack.whole.slow_s)
         read_tables(pack)

@@ -19,6 +19,7 @@ from bmsd.sim.circuit import build_circuit, build_relays, is_connected
 from bmsd.sim.effects import Effects, Surroundings
 from bmsd.sim.faults import Injection
 from bmsd.sim.instruments import Instruments, build_instruments, sense_inputs
+from bmsd.sim.oracle import build_oracle, harms
 from bmsd.sim.orders import Orders
 from bmsd.sim.pack import TrueCells, build_pack
 from bmsd.sim.physics import World, advance_world
@@ -71,7 +72,7 @@ class Plant:
         plan, heard = build_receivers(config, scenario)
         self.world = world = World(
             pack=build_pack(config, scenario, of_cells),
-            circuit=build_circuit(scenario.circuit, config.ratings),
+            circuit=build_circuit(scenario.circuit, config),
             relays=build_relays(),
             vehicle=build_vehicle(scenario.vehicle),
             route=route,
@@ -80,6 +81,7 @@ class Plant:
             ),
             charger=build_charger(scenario.charger, config.ratings),
             orders=Orders(heard.value, heard.time_s, heard.timeout_s),
+            oracle=build_oracle(config.ratings),
         )
         self.cells = TrueCells.of(world.pack)
         covers = resolve_mapping(config).covers
@@ -106,6 +108,10 @@ class Plant:
     @property
     def current_a(self) -> float:
         return float(self.world.pack.whole.current_a)
+
+    @property
+    def harms(self) -> list[str]:
+        return harms(self.world.oracle, self.world.relays)
 
     @property
     def finished(self) -> bool:

@@ -44,7 +44,7 @@ class Rig:
         # Rounded, or the clock would drift off the grid that periods lie on.
         self.now_s = now_s = round(self.now_s + self.step_s + overrun_s, 9)
         self.received = self.plant.step(now_s, self.sent)
-        snapshot.host.bus_down = self.plant.surroundings.bus_off
+        snapshot.host.buses_down = 2 ** len(self.config.buses) - 1 if self.plant.surroundings.bus_off else 0
         if overrun_s:
             snapshot.host.overruns += 1
         self.sent = self.bms.step(now_s, self.received)

@@ -95,9 +95,9 @@ class Script:
         self._progress_s, self._progress_ah = now_s, world.pack.whole.discharged_ah
 
     def _work_key(self, wanted: Request, connected: bool, now_s: float) -> None:
-        """Like a person, turn the key off and on again for as long as the contactors stay open."""
+        """Like a person, turn the key off and on again for as long as the contactors stay open and nothing clicks."""
         controls = self._world.controls
-        if connected and controls.request == wanted != Request.OFF:
+        if (connected or self._world.relays["energised"].any()) and controls.request == wanted != Request.OFF:
             self._turn_key_s = now_s + self._key_on_s
         elif wanted != Request.OFF and now_s + _INSTANT_S >= self._turn_key_s:
             turning_on = controls.request == Request.OFF
