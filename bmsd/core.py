@@ -10,6 +10,7 @@ from bmsd.control.contactors import ContactorControl
 from bmsd.control.controller import Controller
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.health import HealthEstimator
+from bmsd.plausibility.stage import Plausibility
 from bmsd.protection.supervisor import Protection
 from bmsd.records.frames import Frames
 from bmsd.records.snapshot import Snapshot
@@ -29,13 +30,15 @@ class Bms:
         cell = pack_cell(config.pack)
         self.sensors = Sensors(config)
         self.snapshot = snapshot = Snapshot.around(self.sensors.measured)
+        self.plausibility = Plausibility(config, cell, snapshot)
         self.estimator = Estimator(config, cell, snapshot)
         self.health = HealthEstimator(config, cell, snapshot)
-        self.protection = Protection(config, snapshot)
+        self.publisher = Publisher(config, snapshot)
+        self.protection = Protection(config, snapshot, cell.tables.capacity_ah, self.publisher.relay_buses)
         self.contactors = ContactorControl(config, snapshot)
         self.controller = Controller(config, cell, snapshot)
-        self.publisher = Publisher(config, snapshot)
         self._remembering: dict[str, Remembers] = {
+            "plausibility": self.plausibility,
             "estimator": self.estimator,
             "health": self.health,
             "protection": self.protection,
@@ -51,7 +54,8 @@ class Bms:
         """Take the frames that arrived up to `now_s`. Those to send, most urgent first, last until the next step."""
         self.snapshot.time_s = now_s
         self.snapshot.events.clear()
-        self.sensors.read(now_s, received)
+        self.sensors.read(now_s, received, self.snapshot.believed.current_signal)
+        self.plausibility.check(now_s)
         self.estimator.update(now_s)
         self.health.update(now_s)
         self.protection.check(now_s)

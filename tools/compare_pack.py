@@ -39,9 +39,9 @@ def bar_delta_figures(duration_s: int = 5000) -> dict[str, float]:
     update, voltages_v = bind(update_filters, bank, example=(0.0, 0.0, True)), measured.cell_voltage.value
     for _ in range(duration_s):
         rig.tick()
-        current_a, temperature_c = measured.current_a, float(measured.cell_temperature_c.mean())
+        current_a, temperature_c = measured.current_a, float(rig.snapshot.believed.cells.temperature_c.mean())
         bank.samples.voltage_v[:], bank.samples.current_a[:] = voltages_v, current_a
-        bank.samples.temperature_c[:] = measured.cell_temperature_c
+        bank.samples.temperature_c[:] = rig.snapshot.believed.cells.temperature_c
         update(1.0, current_a, True)
         rival.update(1.0, current_a, temperature_c, voltages_v)
         errors.append([bank.estimates.soc - rig.plant.cells.soc, rival.soc - rig.plant.cells.soc])

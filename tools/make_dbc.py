@@ -12,7 +12,9 @@ from bmsd.protection.table import DIAGNOSES
 from bmsd.records.commands import ChargeState, Constraint
 from bmsd.records.contactors import Circuit, ContactorState
 from bmsd.records.events import Severity
+from bmsd.records.faults import STOPPED_CODE
 from bmsd.records.measurements import Request
+from bmsd.records.obstacles import Obstacle
 
 VERSION = 1
 BMSD = "bmsd"
@@ -126,7 +128,7 @@ def command_messages() -> list[Message]:
 
 
 def result_messages() -> list[Message]:
-    faults = {0: "None"} | fault_names()
+    faults = {0: "None"} | fault_names() | {STOPPED_CODE: "bmsd_stopped"}
     socs = [measure(name, 14, 0.01, "%", -20) for name in ("Soc", "SocDisplay")]
     capability = [
         signal
@@ -168,6 +170,9 @@ def result_messages() -> list[Message]:
             Signal("Cell", 11), measure("Soc", 11, 0.1, "%", -20), bound("SocBound", 7, 0.25),
             measure("SohCapacity", 11, 0.1, "%"), bound("SohCapacityBound", 7, 0.25),
             measure("SohResistance", 9, 2, "%"), measure("CoreTemperature", 8, 1, "degC", -60)]),
+        ("BmsObstacles", 500, "Why bmsd is not closing, and why it is not charging, each with the fault in the way.", [
+            choice("Closing", 8, Obstacle), Signal("ClosingFault", 8, values=faults), choice("Charging", 8, Obstacle),
+            Signal("ChargingFault", 8, values=faults), cell_number("ClosingCell")]),
     ]  # fmt: skip
     return [Message(0x6E0 + row, name, BMSD, *rest, protected=False) for row, (name, *rest) in enumerate(rows)]
 

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Bools, Floats, Ints, unknown
+from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
 from bmsd.canbus import reference
 from bmsd.canbus.dbc import Catalogue, Located
 from bmsd.canbus.encoder import Schedule, Writing, schedule_for, take_due, write_frame
@@ -30,9 +30,12 @@ from bmsd.config.output import OutputMessage, Quantity
 from bmsd.config.root import Config
 from bmsd.errors import suggestion
 from bmsd.jit import bind, inline, kernel
-from bmsd.records.contactors import ContactorState
-from bmsd.records.faults import Fault
+from bmsd.records.commands import ChargeState
+from bmsd.records.contactors import Circuit, ContactorState
+from bmsd.records.events import Severity
+from bmsd.records.faults import STOPPED_CODE, Fault
 from bmsd.records.frames import Frames, empty_frames
+from bmsd.records.obstacles import Obstacle
 from bmsd.records.snapshot import Snapshot
 
 _CELL_FRAMES_PER_S: Final = 50.0
@@ -53,11 +56,30 @@ _SWITCHED_OFF: Final = [
     if name.startswith(("close_", "charger_", "cooling", "heating", "discharge_limit", "charge_limit"))
 ]
 
+# What a receiver must be left with. Zero would read as "no fault".
+_STOPPED: Final = {
+    "contactor_state": ContactorState.FAULT,
+    "fatal": 1,
+    "fault_count": 1,
+    "fault_code": STOPPED_CODE,
+    "fault_severity": Severity.FATAL,
+    "fault_cell": NO_CELL,
+    "closing_obstacle": Obstacle.SHUTTING_DOWN,
+    "closing_fault_code": 0,
+    "closing_cell": NO_CELL,
+    "charge_state": ChargeState.ABORTED,
+    "charge_obstacle": Obstacle.SHUTTING_DOWN,
+    "charge_fault_code": 0,
+    "circuit": Circuit.UNKNOWN,
+}
+_LAST_WORDS: Final = ("BmsStatus", "BmsFaults", "BmsObstacles")
+
 
 class _Columns(NamedTuple):
     limits: tuple[tuple[Floats, Floats, Ints, Ints], ...]
     bleed: Bools
     cells: tuple[Floats, ...]
+    final: Bools  # [frame]: sent when bmsd stops
 
 
 class Publisher:
@@ -73,6 +95,7 @@ class Publisher:
         self._buffer = self._values.data
         self._standing: tuple[Fault, ...] | None = None
         self._frames = frames = empty_frames(len(self.schedule.rows))
+        last_words = [catalogue.message(name).frame_id for name in _LAST_WORDS if config.in_control]
         columns = _Columns(
             tuple(
                 (each.current_a, each.power_w, each.constraint, each.cell)
@@ -80,8 +103,17 @@ class Publisher:
             ),
             commands.bleed,
             tuple(attrgetter(column.path)(snapshot) for column in CELL_COLUMNS),
+            self.schedule.rows["commands"] | np.isin(self.schedule.rows["can_id"], last_words),
         )
         self._publish = bind(_publish, self.schedule, columns, self._values, frames, example=(0.0, False))
+
+    @property
+    def relay_buses(self) -> int:
+        """Bit n is set if bus n carries a relay command."""
+        relays = [
+            each for each in self.writings if 0 <= each.slot < len(NAMES) and NAMES[each.slot].startswith("close_")
+        ]
+        return sum({1 << each.bus for each in relays})
 
     def due(self, now_s: float) -> Frames:
         snapshot = self._snapshot
@@ -91,11 +123,11 @@ class Publisher:
         return self._frames[: self._publish(now_s, False)]
 
     def all_off(self, now_s: float) -> Frames:
-        """Every command frame at once, with everything switched off and every limit zero."""
+        """Every command frame at once, with everything switched off, every limit zero, and a fatal fault shown."""
         values = self._values
         values[:] = np.nan
         values[_SWITCHED_OFF] = 0.0
-        values[_SLOTS["contactor_state"]] = ContactorState.FAULT
+        values[[_SLOTS[name] for name in _STOPPED]] = list(_STOPPED.values())
         self._standing = None
         return self._frames[: self._publish(now_s, True)]
 
@@ -214,7 +246,7 @@ def _publish(schedule: Schedule, columns: _Columns, values: Floats, frames: Fram
     for index in range(len(schedule.rows)):
         row = schedule.rows[index]
         due = take_due(schedule, row, values, now_s)
-        if row.commands if off else due:
+        if columns.final[index] if off else due:
             write_frame(schedule, row, values, now_s, frames[count])
             count += 1
     return count

@@ -1,11 +1,9 @@
 """The first stage: frames become measurements."""
 
 import math
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from bmsd.arrays import NO_CELL, Bools, Floats, Ints
+from bmsd.arrays import NO_CELL, Bools, Floats
 from bmsd.canbus.decoder import Plan, decode_frame, plan_for
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
@@ -13,11 +11,12 @@ from bmsd.canbus.tables import Table, table
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
 from bmsd.jit import bind, inline, kernel
+from bmsd.records.believed import NO_SIGNAL
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.freshness import fresh
-from bmsd.records.measurements import Channels, Input, Measurements
+from bmsd.records.measurements import Changes, Channels, Input, Measurements
 
-_CURRENT: Final = Input.CURRENT.value
+_CURRENT, _REQUEST, _CLEAR = Input.CURRENT.value, Input.REQUEST.value, Input.CLEAR_FAULTS.value
 
 
 class _Totals(NamedTuple):
@@ -25,15 +24,18 @@ class _Totals(NamedTuple):
     charged_ah: float = 0.0
     last_a: float = 0.0
     frames: int = 0
-    temperature_stamp: int = -1  # changes whenever a temperature arrives or goes stale
+    counted: int = _CURRENT
+    request: float = math.nan
+    request_heard: float = math.nan
+    clear: float = math.nan
+    clear_presses: int = 0
 
 
 class _Derived(NamedTuple):
     totals: Table
-    covers: Bools
+    protected: Bools
     cell_current_a: Floats
-    cell_temperature_c: Floats
-    sensor_counts: Ints
+    requests: Changes
 
 
 class Sensors:
@@ -58,43 +60,68 @@ class Sensors:
             if reading.slot < FIRST_CELL:
                 measured.input_protected[reading.slot] = reading.source.message in protected
 
-        per_cell = measured.cell_current_a, measured.cell_temperature_c, np.zeros(cells, np.int64)
-        derived = _Derived(table(_Totals, [_Totals()]), measured.sensor_covers, *per_cell)
-        self._read = bind(_read, self.plan, channels, derived, example=(0.0, empty_frames(0)))
+        totals = table(_Totals, [_Totals()])
+        derived = _Derived(totals, measured.input_protected, measured.cell_current_a, measured.requests)
+        self._read = bind(_read, self.plan, channels, derived, example=(0.0, empty_frames(0), _CURRENT))
 
     def wanted_ids(self, bus_index: int) -> list[tuple[int, bool]]:
         """The ID, and whether it is extended, of each message that is read on this bus."""
         return [(message.frame_id, message.is_extended_frame) for bus, message in self.messages if bus == bus_index]
 
-    def read(self, now_s: float, received: Frames) -> None:
+    def read(self, now_s: float, received: Frames, current_signal: int = _CURRENT) -> None:
+        """Charge is counted by `current_signal`, the sensor that was believed at the last tick."""
         measured = self.measured
         (
             measured.current_a,
             (measured.cell_voltage_min_v, measured.cell_voltage_max_v, measured.lowest_cell, measured.highest_cell),
             measured.cell_sum_v,
-            (measured.temperature_min_c, measured.temperature_max_c),
-            (measured.discharged_ah, measured.charged_ah, measured.frames),
+            (measured.discharged_ah, measured.charged_ah, measured.frames, measured.clear_presses),
             (measured.frames_rejected, measured.counter_errors, measured.checksum_errors),
-        ) = self._read(now_s, received)
+        ) = self._read(now_s, received, current_signal)
 
 
 @inline
-def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Frames) -> None:
+def _current_a(channels: Channels, counted: int, time_s: float) -> float:
+    return math.nan if counted == NO_SIGNAL else fresh(channels, counted, time_s)
+
+
+@inline
+def _take_request(derived: _Derived, request: float, after_silence: bool) -> None:
+    """Without a checksum, a change counts only once it has been sent twice."""
+    totals, changes = derived.totals[0], derived.requests
+    if after_silence:
+        totals.request = totals.request_heard = math.nan
+    if request != totals.request and (derived.protected[_REQUEST] or request == totals.request_heard):
+        totals.request = changes.ring[changes.total[0] % len(changes.ring)] = request
+        changes.total[0] += 1
+    totals.request_heard = request
+
+
+@inline
+def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Frames, counted: int) -> None:
     totals, cells = derived.totals[0], len(derived.cell_current_a)
     totals.frames += len(frames)
+    if counted != totals.counted:
+        totals.counted, totals.last_a = counted, channels.value[max(counted, 0)]
     for index in range(len(frames)):
         time_s = frames[index]["time_s"]
         for position in range(decode_frame(plan, channels, frames[index])):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
+            value, after_silence = channels.value[slot], not held_s <= channels.timeout_s[slot]
             if FIRST_CELL <= slot < FIRST_CELL + cells:
-                derived.cell_current_a[slot - FIRST_CELL] = fresh(channels, _CURRENT, time_s)
-            elif slot == _CURRENT:
+                derived.cell_current_a[slot - FIRST_CELL] = _current_a(channels, counted, time_s)
+            elif slot == counted:
                 # What flowed in a longer silence is unknown.
-                if 0.0 < held_s <= channels.timeout_s[slot]:
-                    moved_ah = (totals.last_a + channels.value[slot]) / 2 * held_s / SECONDS_PER_HOUR
+                if held_s > 0.0 and not after_silence:
+                    moved_ah = (totals.last_a + value) / 2 * held_s / SECONDS_PER_HOUR
                     totals.discharged_ah += max(moved_ah, 0.0)
                     totals.charged_ah += max(-moved_ah, 0.0)
-                totals.last_a = channels.value[slot]
+                totals.last_a = value
+            elif slot == _REQUEST:
+                _take_request(derived, value, after_silence)
+            elif slot == _CLEAR and derived.protected[slot]:
+                totals.clear_presses += totals.clear == 0.0 and value > 0.0 and not after_silence
+                totals.clear = value
 
 
 @inline
@@ -114,28 +141,6 @@ def _survey(channels: Channels, first: int, count: int, now_s: float) -> tuple[t
 
 
 @inline
-def _spread_temperatures(channels: Channels, derived: _Derived, now_s: float) -> None:
-    sensors, cells = derived.covers.shape
-    first, stamp = FIRST_CELL + cells, 0
-    for slot in range(first, first + sensors):
-        stamp += channels.samples[slot] * (sensors + 1) + math.isnan(fresh(channels, slot, now_s))
-    if stamp == derived.totals[0].temperature_stamp:
-        return
-    derived.totals[0].temperature_stamp = stamp
-    sums, counts = derived.cell_temperature_c, derived.sensor_counts
-    for cell in range(cells):
-        sums[cell], counts[cell] = 0.0, 0
-    for sensor in range(sensors):
-        value = fresh(channels, first + sensor, now_s)
-        if not math.isnan(value):
-            for cell in range(cells):
-                sums[cell] += value * derived.covers[sensor, cell]
-                counts[cell] += derived.covers[sensor, cell]
-    for cell in range(cells):
-        sums[cell] = sums[cell] / counts[cell] if counts[cell] else math.nan
-
-
-@inline
 def _rejections(plan: Plan) -> tuple[int, int, int]:
     others = counters = checksums = 0
     for row in range(len(plan.messages)):
@@ -147,11 +152,11 @@ def _rejections(plan: Plan) -> tuple[int, int, int]:
 
 
 @kernel
-def _read(plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames) -> tuple[object, ...]:
-    _take_frames(plan, channels, derived, frames)
-    _spread_temperatures(channels, derived, now_s)
-    (sensors, cells), totals = derived.covers.shape, derived.totals[0]
-    voltages, sum_v = _survey(channels, FIRST_CELL, cells, now_s)
-    temperatures, _ = _survey(channels, FIRST_CELL + cells, sensors, now_s)
-    counts = totals.discharged_ah, totals.charged_ah, totals.frames
-    return fresh(channels, _CURRENT, now_s), voltages, sum_v, temperatures[:2], counts, _rejections(plan)
+def _read(
+    plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int
+) -> tuple[object, ...]:
+    _take_frames(plan, channels, derived, frames, counted)
+    totals = derived.totals[0]
+    voltages, sum_v = _survey(channels, FIRST_CELL, len(derived.cell_current_a), now_s)
+    counts = totals.discharged_ah, totals.charged_ah, totals.frames, totals.clear_presses
+    return _current_a(channels, counted, now_s), voltages, sum_v, counts, _rejections(plan)

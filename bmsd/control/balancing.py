@@ -1,6 +1,9 @@
 """Passive balancing. The plan is in amp-hours, so it is made where SOC is sure and worked off anywhere.
 
 surplus_i = (z_i - z_set) Q_i - min_j (z_j Q_j - z_set Q_min)        after Plett (2016), chapter 5
+
+Counted charge stands behind the estimate. Between charges, the typical cell is bled only a little way down after a low
+one, which may be failing, and no cell is bled far on the word of its own reading.
 """
 
 import math
@@ -15,9 +18,10 @@ from bmsd.cell.model import PackCell
 from bmsd.cell.tables import CellTables
 from bmsd.config.root import Config
 from bmsd.jit import bind, kernel
+from bmsd.median import median
+from bmsd.records.believed import BelievedCells
 from bmsd.records.estimates import CellEstimates
-from bmsd.records.freshness import fresh
-from bmsd.records.health import CellHealth
+from bmsd.records.health import NOTABLE_LEAK, CellHealth
 from bmsd.records.measurements import Channels
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
@@ -30,6 +34,9 @@ _CALM_V: Final = 0.03
 _ABOVE_FLOOR_V: Final = 0.3
 _READINGS_IN_A_PAUSE: Final = 3
 _DUTY_MEMORY_S: Final = 4 * 3600.0
+_TYPICAL_BUDGET, _OWN_BUDGET = 0.03, 0.15  # of the capacity, for each full charge
+_OVER_V: Final = 0.002
+_RELIEF: Final = 0.001  # of the capacity, bled from an overcharged cell before it is looked at again
 
 
 class _State(NamedTuple):
@@ -37,11 +44,14 @@ class _State(NamedTuple):
     estimates: CellEstimates
     health: CellHealth
     voltage: Channels
-    temperature_c: Floats
+    believed: BelievedCells
     plan_ah: Floats
     bleed: Bools
     bleed_a: Floats
     cells: Records
+    spent: Floats  # of the capacity, bled and not yet charged again
+    levels: Floats
+    scratch: Floats
     pack: Record
 
 
@@ -56,6 +66,7 @@ class Balancer:
             set_soc=_SET_POINTS[settings.set_point],
             capacity_ah=cell.tables.capacity_ah,
             lowest_v=config.ratings.cell_voltage_min_v + _ABOVE_FLOOR_V,
+            highest_v=config.ratings.cell_voltage_max_v + _OVER_V,
             stuck=NO_CELL,
             opened=NO_CELL,
             bleeding=False,
@@ -66,22 +77,27 @@ class Balancer:
             snapshot.estimated.cells,
             snapshot.health.cells,
             measured.cell_voltage,
-            measured.cell_temperature_c,
+            snapshot.believed.cells,
             commands.bleed_plan_ah,
             commands.bleed,
             commands.bleed_a,
             records(pack.series, paused_at=0, asked_a=0.0, doubt=0.0),
+            np.zeros(pack.series),
+            np.zeros(pack.series),
+            np.zeros(pack.series),
             constants,
         )
         self._balance = bind(_balance, state, example=(0.0, 0.0, False, False))
+        self._trickle_a = config.protection.trickle_a(config.ratings)
         self.busy = False  # some cell still has charge to lose
 
     def update(self, now_s: float, duration_s: float) -> None:
         snapshot = self._snapshot
         trusted, commands = snapshot.estimated.trusted, snapshot.commands
-        allowed = self._enabled and trusted and not snapshot.faults.fatal and not snapshot.host.stopping
+        allowed = self._enabled and trusted and not snapshot.faults.drive_bar.stops and not snapshot.host.stopping
+        charge_a = -snapshot.believed.zeroed_current_a
         planned, commands.bleed_stuck_cell, commands.bleed_open_cell = self._balance(
-            now_s, duration_s, trusted, allowed
+            duration_s, charge_a if charge_a > self._trickle_a else 0.0, trusted, allowed
         )
         self.busy = planned and allowed
 
@@ -89,11 +105,12 @@ class Balancer:
         self.state.bleed[:], self.state.bleed_a[:] = False, 0.0
 
     def save(self) -> Saved:
-        return {"plan_ah": self.state.plan_ah.tolist()}
+        return {"plan_ah": self.state.plan_ah.tolist(), "bled": self.state.spent.tolist()}
 
     def restore(self, saved: Saved) -> None:
-        if np.shape(saved.get("plan_ah", [])) == self.state.plan_ah.shape:
-            self.state.plan_ah[:] = saved["plan_ah"]
+        for name, array in (("plan_ah", self.state.plan_ah), ("bled", self.state.spent)):
+            if np.shape(saved.get(name, [])) == array.shape:
+                array[:] = saved[name]
 
 
 @kernel
@@ -114,10 +131,12 @@ def _revise_plan(state: _State) -> None:
         smallest = min(smallest, capacity)
     for cell in range(len(state.cells)):
         # A larger cell may stand lower, for as long as it will not be the first to run empty.
-        above = estimates.soc[cell] * health.soh_capacity[cell] - pack.set_soc * smallest
+        above = state.levels[cell] = estimates.soc[cell] * health.soh_capacity[cell] - pack.set_soc * smallest
         doubt = state.cells[cell].doubt = _doubt(state, cell)
-        if above + doubt < level + level_doubt:
+        if above + doubt < level + level_doubt and not state.believed.suspect[cell]:
             level, level_doubt = above, doubt
+    left = max(_TYPICAL_BUDGET - median(state.spent, len(state.cells), state.scratch), 0.0)
+    level = max(level, median(state.levels, len(state.cells), state.scratch) - left - _TOLERANCE)
     for cell in range(len(state.cells)):
         surplus = (estimates.soc[cell] - pack.set_soc) * health.soh_capacity[cell] - level
         doubt = math.hypot(state.cells[cell].doubt, level_doubt)
@@ -126,14 +145,23 @@ def _revise_plan(state: _State) -> None:
 
 
 @kernel
-def _may_bleed(state: _State, cell: int, now_s: float) -> bool:
-    pack = state.pack
-    low = not (fresh(state.voltage, cell, now_s) > pack.lowest_v and state.estimates.soc[cell] > pack.soc_min)
-    return state.plan_ah[cell] > 0.0 and not low and not state.temperature_c[cell] > pack.temperature_max_c
+def _relieve_overcharged(state: _State) -> None:
+    """A cell that rests above its rating is bled, whatever the others hold."""
+    for cell in range(len(state.cells)):
+        if state.believed.voltage_v[cell] > state.pack.highest_v:
+            state.plan_ah[cell] = max(state.plan_ah[cell], _RELIEF * state.pack.capacity_ah)
 
 
 @kernel
-def _choose(state: _State, now_s: float) -> None:
+def _may_bleed(state: _State, cell: int) -> bool:
+    pack, believed = state.pack, state.believed
+    low = not (believed.reading_v[cell] > pack.lowest_v and state.estimates.soc[cell] > pack.soc_min)
+    doubted = believed.suspect[cell] or state.spent[cell] > _OWN_BUDGET
+    return state.plan_ah[cell] > 0.0 and not (low or doubted or believed.temperature_c[cell] > pack.temperature_max_c)
+
+
+@kernel
+def _choose(state: _State) -> None:
     """In each module, the largest plans first, within its limits on channels, neighbours and heat."""
     pack, count = state.pack, len(state.cells)
     for first in range(0, count, pack.module):
@@ -142,7 +170,7 @@ def _choose(state: _State, now_s: float) -> None:
             best = NO_CELL
             for cell in range(first, last):
                 beside = state.bleed[max(cell - 1, 0)] or state.bleed[min(cell + 1, count - 1)]
-                free = not state.bleed[cell] and (pack.neighbours or not beside) and _may_bleed(state, cell, now_s)
+                free = not state.bleed[cell] and (pack.neighbours or not beside) and _may_bleed(state, cell)
                 if free and (best == NO_CELL or state.plan_ah[cell] > state.plan_ah[best]):
                     best = cell
             if best == NO_CELL:
@@ -162,7 +190,7 @@ def _switch_faults(state: _State) -> tuple[int, int]:
         full_a, asked_a = state.voltage.value[cell] / state.pack.bleed_ohm, state.cells[cell].asked_a
         # A cell that has been named needs less evidence to stay so.
         ease = 2.0 if cell in (pack.stuck, pack.opened) else 1.0
-        if ease * abs(leak_a) > 3.0 * sigma_a:
+        if ease * abs(leak_a) > 3.0 * sigma_a and ease * abs(state.health.leaked[cell]) > NOTABLE_LEAK:
             if abs(leak_a - full_a) < 0.3 * ease * full_a:
                 stuck = cell
             elif ease * asked_a > 0.1 * full_a and ease * leak_a < -0.5 * asked_a:
@@ -172,12 +200,15 @@ def _switch_faults(state: _State) -> tuple[int, int]:
 
 
 @kernel
-def _balance(state: _State, now_s: float, duration_s: float, trusted: bool, allowed: bool) -> tuple[bool, int, int]:
+def _balance(state: _State, duration_s: float, charge_a: float, trusted: bool, allowed: bool) -> tuple[bool, int, int]:
     pack, count = state.pack, len(state.cells)
     calm = read_again = True
     gain = min(duration_s / _DUTY_MEMORY_S, 1.0)
     for cell in range(count):
         state.plan_ah[cell] = max(state.plan_ah[cell] - state.bleed_a[cell] * duration_s / SECONDS_PER_HOUR, 0.0)
+        refill_a = charge_a * max(state.spent[cell], _TYPICAL_BUDGET)
+        spent = (state.bleed_a[cell] - refill_a) * duration_s / SECONDS_PER_HOUR / pack.capacity_ah
+        state.spent[cell] = max(state.spent[cell] + spent, 0.0)
         state.cells[cell].asked_a += gain * (state.bleed_a[cell] - state.cells[cell].asked_a)
         calm &= abs(state.estimates.sample_drop_v[cell]) < _CALM_V
         read_again &= state.voltage.samples[cell] >= state.cells[cell].paused_at + _READINGS_IN_A_PAUSE
@@ -190,12 +221,14 @@ def _balance(state: _State, now_s: float, duration_s: float, trusted: bool, allo
         # Under load, a difference in resistance passes for one in charge.
         if calm:
             _revise_plan(state)
+        if charge_a == 0.0:
+            _relieve_overcharged(state)
         if allowed:
-            _choose(state, now_s)
+            _choose(state)
         pack.bleeding, pack.phase_s = allowed, 0.0
     planned = on = False
     for cell in range(count):
-        may = _may_bleed(state, cell, now_s)
+        may = _may_bleed(state, cell)
         state.bleed[cell] &= pack.bleeding and may
         state.bleed_a[cell] = state.voltage.value[cell] / pack.bleed_ohm if state.bleed[cell] else 0.0
         planned, on = planned or may, on or state.bleed[cell]

@@ -1,4 +1,4 @@
-"""The charger's state machine: constant current or power, constant voltage on the highest cell, a balancing hold."""
+"""The charger's state machine: preheating, constant current or power, constant voltage, a balancing hold, top-ups."""
 
 import math
 from typing import Final
@@ -6,71 +6,98 @@ from typing import Final
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
+from bmsd.control.charge_current import NEAR_TOP_V, ChargeCurrent
+from bmsd.control.charge_watch import ChargeWatch
 from bmsd.control.limits import anode_of
 from bmsd.control.planner import planned_current_a
 from bmsd.errors import InputError
 from bmsd.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.commands import ChargeState as State
-from bmsd.records.commands import Horizon
+from bmsd.records.commands import Constraint, Horizon
 from bmsd.records.contactors import ContactorState
 from bmsd.records.events import Event, EventKind
 from bmsd.records.measurements import Input, Request
+from bmsd.records.obstacles import Obstacle
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
 
 _END_C: Final = 1 / 30
 _TAPERED_S: Final = 20.0
-_NEAR_TOP_V: Final = 0.015
-_RISE_S: Final = 10.0  # from zero to the full current, so that a charger with dead time never runs far ahead
-_CUT_PER_V_S: Final = 15.0  # of the current, while the highest cell is over the set point
-_CEILING_V: Final = 0.01  # for each cell: the charger's own voltage limit backs up the cell's
+# A charger that regulates low tapers below the set point: within this of it, to half of its best, for this long.
+_LOW_TOP_V, _LOW_TAPERED_S = 0.15, 60.0
+_TOP_UP: Final = 0.03  # of the capacity
+_FAR_FROM_FULL: Final = 0.4  # of the voltage window
+_GIVEN_UP_S: Final = 60.0  # of a charger's fault
 _TAPER_S: Final = 1500.0  # about what a taper adds to a charge at constant current
 _PLAN_S: Final = 30.0
 _RUNNING: Final = (State.CONSTANT_CURRENT, State.CONSTANT_VOLTAGE, State.BALANCING)
+
+_Step = tuple[State, Obstacle, str]
 
 
 class ChargeControl:
     def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
         settings, ratings = config.charging, config.ratings
         self._snapshot, self._out, self._settings = snapshot, snapshot.commands, settings
-        self._capacity_ah, self._series = cell.tables.capacity_ah, config.pack.series
+        self._capacity_ah = cell.tables.capacity_ah
         self._top_v = settings.cell_voltage_v or ratings.cell_voltage_max_v
         if not ratings.cell_voltage_min_v < self._top_v <= ratings.cell_voltage_max_v:
             raise InputError(
                 f"{config.source}: charging.cell_voltage_v must lie within the cell voltages of [ratings]."
             )
-        self._most_a = float(min(settings.current_a or math.inf, ratings.charge_current_a))
+        self.current = ChargeCurrent(config, snapshot, self._top_v, self._capacity_ah)
+        self._watch = ChargeWatch(config, self._capacity_ah, snapshot)
         self._end_a = settings.end_current_a or _END_C * self._capacity_ah
+        self._trickle_a = config.protection.trickle_a(ratings)
+        self._far_from_full_v = self._top_v - _FAR_FROM_FULL * (self._top_v - ratings.cell_voltage_min_v)
         self._coldest_c = ratings.charge_temperature_min_c
         self._plan, anode = None, anode_of(cell)
         if settings.ready_in_s is not None:
             if anode is None:
                 raise InputError(f"{config.source}: charging.ready_in_s needs a cell file with an [ageing] section.")
-            self._plan = bind(planned_current_a, anode, self._capacity_ah, self._most_a, example=(0.0,) * 4 + (False,))
+            fixed = anode, self._capacity_ah, self.current.most_a
+            self._plan = bind(planned_current_a, *fixed, example=(0.0,) * 4 + (False,))
         self._planning = Every(_PLAN_S)
         self._planned_a = math.inf
-        self._plugged_s = self._entered_s = self._charging_s = self._tapered_s = 0.0
+        self._plugged_s = self._entered_s = self._tapered_s = self._best_a = 0.0
+        self._begun = False
+        self._paused_at = 0.0, math.nan  # the charge count and the SOC, when the charger was last on
+        if not config.in_control:
+            self._out.charge_obstacle = Obstacle.OBSERVING
 
     def update(self, now_s: float, duration_s: float, balancing: bool) -> None:
-        out = self._out
-        state, cause = self._next_state(now_s, duration_s, balancing)
+        snapshot, out = self._snapshot, self._out
+        asked = snapshot.contactors.purpose is Request.CHARGE
+        plugged = snapshot.believed.plugged if snapshot.measured.is_mapped(Input.CHARGER_PLUGGED) else asked
+        self._watch.update(now_s, duration_s, plugged)
+        if not plugged:
+            self._plugged_s, self._begun = now_s, False
+        if not plugged or out.charge_state in _RUNNING or math.isnan(self._paused_at[1]):
+            self._paused_at = snapshot.estimated.discharged_ah, snapshot.estimated.soc
+        state, obstacle, cause = self._held_back(now_s, plugged) or self._charging_state(now_s, duration_s, balancing)
         if state is not out.charge_state:
             detail = f"{out.charge_state.name.lower()} to {state.name.lower()}: {cause}"
-            self._snapshot.events.append(Event(now_s, EventKind.TRANSITION, "charging", detail=detail))
-            out.charge_state, self._entered_s = state, now_s
-        out.charger_on = state in _RUNNING
-        out.charger_current_a = self._current_a(duration_s) if out.charger_on else 0.0
-        out.charger_voltage_v = self._series * (self._top_v + _CEILING_V) if out.charger_on else 0.0
+            snapshot.events.append(Event(now_s, EventKind.TRANSITION, "charging", detail=detail))
+            out.charge_state, self._entered_s, self._tapered_s = state, now_s, 0.0
+        if state in _RUNNING:
+            self.current.regulate(now_s, duration_s, self._planned_a)
+        elif state is State.PREHEATING:
+            self.current.regulate(now_s, duration_s, 0.0)
+        self._best_a *= state in _RUNNING
+        self.command()
+        out.charge_obstacle = obstacle or self._why_no_current()
         out.time_to_full_s = self._time_to_full_s(now_s)
 
-    def follow_limit(self) -> None:
-        """Between updates too, the charger is never told more than the limit."""
-        out = self._out
-        out.charger_on &= self._snapshot.contactors.state is ContactorState.CLOSED
-        out.charger_current_a = out.charger_on * min(
-            out.charger_current_a, out.charge.current_a.item(Horizon.PULSE_30S)
-        )
+    def command(self) -> None:
+        """Between updates too, the charger follows the limit and the contactors."""
+        out, closed = self._out, self._snapshot.contactors.state is ContactorState.CLOSED
+        running = closed and out.charge_state in _RUNNING
+        if not (running or (closed and out.charge_state is State.PREHEATING)):
+            self.current.stop()
+        self.current.command()
+        out.charger_on = running or out.charger_current_a > 0
+        out.charger_voltage_v = self.current.ceiling_v if out.charger_on else 0.0
 
     def save(self) -> Saved:
         return {"charges_to_full": self._out.charges_to_full}
@@ -78,70 +105,85 @@ class ChargeControl:
     def restore(self, saved: Saved) -> None:
         self._out.charges_to_full = saved.get("charges_to_full", 0)
 
-    def _next_state(self, now_s: float, duration_s: float, balancing: bool) -> tuple[State, str]:
-        snapshot, out, state = self._snapshot, self._out, self._out.charge_state
-        measured, contactors = snapshot.measured, snapshot.contactors
-        asked = contactors.purpose is Request.CHARGE
-        if not (
-            measured.fresh(Input.CHARGER_PLUGGED, now_s) > 0 if measured.is_mapped(Input.CHARGER_PLUGGED) else asked
-        ):
-            self._plugged_s, self._charging_s, out.charge_timed_out = now_s, 0.0, False
-            return State.UNPLUGGED, "the plug is out"
-        if state in (State.COMPLETE, State.ABORTED):
-            return state, ""
-        if state in _RUNNING and measured.fresh(Input.CHARGER_FAULT, now_s) > 0:
-            return State.ABORTED, "the charger reports a fault"
-        if not asked or contactors.state is not ContactorState.CLOSED:
-            return State.WAITING, "the contactors are not closed for charging"
-        if snapshot.estimated.soc >= self._settings.target_soc < 1:
-            return State.COMPLETE, "the target SOC is reached"
+    def _held_back(self, now_s: float, plugged: bool) -> _Step | None:
+        """The first thing that keeps the pack from being charged. Each but the time-out passes by itself."""
+        snapshot, state, watch = self._snapshot, self._out.charge_state, self._watch
+        if not plugged:
+            return State.UNPLUGGED, Obstacle.UNPLUGGED, "the plug is out"
+        if self._out.charge_timed_out:
+            return State.ABORTED, Obstacle.TIMED_OUT, "it has taken too long"
+        reached = snapshot.estimated.soc >= self._settings.target_soc < 1
+        # A high resistance can pass for a full cell, until the voltage has relaxed.
+        sunk = self._settings.target_soc == 1 and snapshot.believed.cell_voltage_max_v < self._far_from_full_v
+        if state is State.COMPLETE and (reached or not (sunk or self._has_drained())):
+            return state, Obstacle.CHARGED, ""
+        if not watch.charger_is_well:
+            state = State.ABORTED if watch.failed_s > _GIVEN_UP_S else State.WAITING
+            return state, Obstacle.CHARGER_FAULT, "the charger reports a fault"
+        if snapshot.contactors.purpose is not Request.CHARGE or snapshot.contactors.state is not ContactorState.CLOSED:
+            obstacle = Obstacle.FAULT if snapshot.faults.charge_bar else Obstacle.NOT_CLOSED
+            return State.WAITING, obstacle, "the contactors are not closed for charging"
+        if reached:
+            self._paused_at = snapshot.estimated.discharged_ah, self._settings.target_soc
+            return State.COMPLETE, Obstacle.CHARGED, "the target SOC is reached"
         if not self._follow_plan(now_s):
-            return State.WAITING, "the plan starts later"
-        self._charging_s += duration_s
-        if self._charging_s > self._settings.timeout_s:
-            out.charge_timed_out = True
-            return State.ABORTED, "it has taken too long"
-        if state is not State.BALANCING and measured.temperature_min_c <= self._coldest_c + (state is State.PREHEATING):
-            return State.PREHEATING, "the pack is too cold to charge"
-        return self._charging_state(now_s, duration_s, balancing)
+            return State.WAITING, Obstacle.PLANNED_LATER, "the plan starts later"
+        self._begun = True
+        coldest_c = self._coldest_c + (state is State.PREHEATING)
+        if state is not State.BALANCING and snapshot.believed.temperature_min_c <= coldest_c:
+            return State.PREHEATING, Obstacle.TOO_COLD, "the pack is too cold to charge"
+        return None
 
-    def _charging_state(self, now_s: float, duration_s: float, balancing: bool) -> tuple[State, str]:
+    def _has_drained(self) -> bool:
+        """The count shows a load, and the SOC shows what passes no sensor."""
+        estimated, (discharged_ah, soc) = self._snapshot.estimated, self._paused_at
+        drawn = (estimated.discharged_ah - discharged_ah) / self._capacity_ah
+        counts = not estimated.soc >= self._settings.target_soc - _TOP_UP / 2 or self._settings.target_soc == 1
+        return (counts and drawn > _TOP_UP) or soc - estimated.soc > _TOP_UP
+
+    def _charging_state(self, now_s: float, duration_s: float, balancing: bool) -> _Step:
         out, state = self._out, self._out.charge_state
         if state is State.BALANCING:
-            over = not balancing or now_s - self._entered_s >= self._settings.balancing_hold_s
-            return (State.COMPLETE, "the balancing hold is over") if over else (state, "")
-        at_top = self._snapshot.measured.cell_voltage_max_v > self._top_v - _NEAR_TOP_V
-        tapered = at_top and max(out.charger_current_a, -self._snapshot.estimated.current_a) < self._end_a
-        self._tapered_s = self._tapered_s + duration_s if tapered and state in _RUNNING else 0.0
-        if self._tapered_s >= _TAPERED_S:
-            out.charges_to_full += 1
-            return State.BALANCING if balancing else State.COMPLETE, "the current has tapered"
+            if balancing and now_s - self._entered_s < self._settings.balancing_hold_s:
+                return state, Obstacle.NONE, ""
+            return State.COMPLETE, Obstacle.CHARGED, "the balancing hold is over"
+        below_v = self._top_v - self._snapshot.believed.cell_voltage_max_v
+        taken_a, at_top = -self._snapshot.believed.zeroed_current_a, below_v < NEAR_TOP_V
+        self._best_a = max(self._best_a, taken_a)
+        held_by_us = at_top and max(self.current.pack_a, taken_a) < self._end_a
+        fading = self._trickle_a < taken_a < min(self._end_a, self._best_a / 2)
+        held_by_charger = below_v < _LOW_TOP_V and fading and self.current.pack_a > self._end_a
+        self._tapered_s = self._tapered_s + duration_s if state in _RUNNING and (held_by_us or held_by_charger) else 0.0
+        if self._tapered_s >= (_TAPERED_S if held_by_us else _LOW_TAPERED_S):
+            out.charges_to_full += at_top
+            if balancing:
+                return State.BALANCING, Obstacle.NONE, "the current has tapered"
+            return State.COMPLETE, Obstacle.CHARGED, "the current has tapered"
         if state is State.CONSTANT_VOLTAGE or at_top:
-            return State.CONSTANT_VOLTAGE, "the highest cell is at its voltage"
-        return State.CONSTANT_CURRENT, "ready"
+            return State.CONSTANT_VOLTAGE, Obstacle.NONE, "the highest cell is at its voltage"
+        return State.CONSTANT_CURRENT, Obstacle.NONE, "ready"
+
+    def _why_no_current(self) -> Obstacle:
+        limits = self._out.charge
+        if self._snapshot.faults.charge_current_bar:
+            return Obstacle.FAULT
+        if self._out.charge_state is State.BALANCING:
+            return Obstacle.NONE
+        if limits.current_a.item(Horizon.PULSE_30S) == 0:
+            hot = limits.constraint.item(Horizon.PULSE_30S) == Constraint.TEMPERATURE
+            return Obstacle.TOO_HOT if hot else Obstacle.LIMIT_ZERO
+        return Obstacle.CHARGER_IDLE if self._watch.charger_is_idle else Obstacle.NONE
 
     def _follow_plan(self, now_s: float) -> bool:
-        """False while the plan is to wait."""
+        """False while the plan is to wait. A pack that a load is draining does not wait."""
         estimated, settings = self._snapshot.estimated, self._settings
         if self._plan is None or settings.ready_in_s is None or not estimated.trusted:
             self._planned_a = math.inf
         elif self._planning.take(now_s):
             left_s = self._plugged_s + settings.ready_in_s - now_s - _TAPER_S * (settings.target_soc > 0.95)
-            temperature_c, waiting = estimated.cells.temperature_c.item(0), self._charging_s == 0
+            temperature_c, waiting = estimated.cells.temperature_c.item(0), not (self._begun or self._has_drained())
             self._planned_a = self._plan(estimated.soc, settings.target_soc, temperature_c, left_s, waiting)
         return self._planned_a > 0
-
-    def _current_a(self, duration_s: float) -> float:
-        measured, limits, before_a = self._snapshot.measured, self._out.charge, self._out.charger_current_a
-        by_power_a = (self._settings.power_w or math.inf) / measured.cell_sum_v
-        over_v = measured.cell_voltage_max_v - self._top_v
-        if math.isnan(by_power_a + over_v):
-            return 0.0
-        # The limit predicts the rated voltage. This trims what it misses, and holds a set point below that voltage.
-        trimmed_a = before_a * math.exp(-min(_CUT_PER_V_S * duration_s, 100.0) * min(max(over_v, -0.002), 0.02))
-        reach = min(max(-over_v, 0.0) / (10 * _NEAR_TOP_V), 1.0) ** 2
-        rising_a = trimmed_a + self._most_a * (reach + 1e-3 * (over_v < 0)) * min(duration_s / _RISE_S, 1.0)
-        return min(rising_a, self._most_a, by_power_a, self._planned_a, limits.current_a.item(Horizon.PULSE_30S))
 
     def _time_to_full_s(self, now_s: float) -> float:
         out, estimated, settings = self._out, self._snapshot.estimated, self._settings

@@ -11,9 +11,11 @@ from bmsd.control.balancing import Balancer
 from bmsd.control.charging import ChargeControl
 from bmsd.control.energy import RecentLoad, remaining_wh
 from bmsd.control.limits import LimitControl, anode_of
-from bmsd.control.thermal import request_heat_flow
+from bmsd.control.thermal import ThermalControl
 from bmsd.jit import bind
 from bmsd.pacing import Every
+from bmsd.records.commands import CHARGING, DISCHARGING, Horizon
+from bmsd.records.measurements import Request
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
 
@@ -26,6 +28,7 @@ class Controller:
         self.limits = LimitControl(config, cell, snapshot)
         self.balancer = Balancer(config, cell, snapshot)
         self.charging = ChargeControl(config, cell, snapshot)
+        self.thermal = ThermalControl(config, cell.tables.capacity_ah, self.charging.current, snapshot)
         cells = snapshot.estimated.cells, snapshot.health.cells
         self._recent = RecentLoad(cell.tables.capacity_ah)
         self._remaining_wh = bind(
@@ -35,34 +38,48 @@ class Controller:
         self._sei_stress = None if anode is None else bind(sei_stress, anode, example=(0.0,) * 4)
         self._due = Every(config.rates.health_s)
         self._time_s = math.nan
-        self._was_fatal = False
+        self._was_barred = False
 
     def decide(self, now_s: float) -> None:
-        snapshot = self._snapshot
+        snapshot, out = self._snapshot, self._snapshot.commands
         self.limits.update(now_s)
         if self._due.take(now_s):
             self._decide_slowly(now_s, 0.0 if math.isnan(self._time_s) else now_s - self._time_s)
             self._time_s = now_s
-        if snapshot.commands.charger_on:
-            self.charging.follow_limit()
-        if snapshot.faults.fatal and not self._was_fatal:
+        if out.charger_on:
+            self.charging.command()
+        if snapshot.faults.drive_bar.stops and not self._was_barred:
             self.balancer.switch_off()
-            snapshot.commands.heating = False
-        self._was_fatal = snapshot.faults.fatal
+        self._was_barred = snapshot.faults.drive_bar.stops
+        out.heating = out.heating and self.thermal.may_heat()
+        self._allow()
 
     def save(self) -> Saved:
-        return self.balancer.save() | self.charging.save()
+        return self.limits.save() | self.balancer.save() | self.charging.save()
 
     def restore(self, saved: Saved, off_s: float) -> None:
+        self.limits.restore(saved, off_s)
         self.balancer.restore(saved)
         self.charging.restore(saved)
+
+    def _allow(self) -> None:
+        """On a plug the vehicle may not move, but its heater and converters may draw what the pack can give."""
+        snapshot, out = self._snapshot, self._snapshot.commands
+        purpose, allowed_a = snapshot.contactors.purpose, out.allowed_a
+        if purpose is Request.DRIVE:
+            allowed_a[DISCHARGING], allowed_a[CHARGING] = out.discharge.current_a.item(0), out.charge.current_a.item(0)
+        else:
+            share = snapshot.faults.discharge_share if purpose else 1.0
+            allowed_a[DISCHARGING] = share * self.limits.own_discharge_a(Horizon.PULSE_2S)
+            allowed_a[CHARGING] = self.charging.current.allowed_a
 
     def _decide_slowly(self, now_s: float, duration_s: float) -> None:
         estimated, out = self._snapshot.estimated, self._snapshot.commands
         self.balancer.update(now_s, duration_s)
         if self._config.in_control:
             self.charging.update(now_s, duration_s, self.balancer.busy)
-            request_heat_flow(self._config, self._snapshot)
+            self.thermal.update(now_s, duration_s, self.limits.own_discharge_a(Horizon.PULSE_30S))
+            self.charging.command()
         if estimated.rested_s < _PARKED_S and not out.charger_on:
             self._recent.add(duration_s, estimated.current_a)
         out.energy_wh, out.energy_available_wh = self._remaining_wh(self._recent.load)

@@ -9,6 +9,7 @@ from bmsd.arrays import NO_CELL, Floats, Ints
 from bmsd.cell.anode import Anode, plating_limit_a
 from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold, advance, estimated_state, hold_for, terminal_v
 from bmsd.cell.model import PackCell
+from bmsd.config.protection import cooled
 from bmsd.config.root import Config
 from bmsd.control.headroom import (
     CHARGE,
@@ -23,9 +24,9 @@ from bmsd.control.headroom import (
 from bmsd.control.ratings import build_conductors, by_heating, charge_to_bound, heat_conductors, temperature_share
 from bmsd.jit import bind, inline, kernel
 from bmsd.pacing import Every
-from bmsd.records.commands import HORIZONS, Constraint, Limits
-from bmsd.records.measurements import Input
+from bmsd.records.commands import HORIZONS, Constraint, Horizon, Limits
 from bmsd.records.snapshot import Snapshot
+from bmsd.records.stored import Saved
 from bmsd.structs import Record, Records, record, records
 
 # A continuous current is within the continuous ratings, and keeps the voltage window for the last of these.
@@ -64,7 +65,8 @@ class LimitControl:
     def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
         ratings, settings, measured, commands = config.ratings, config.limits, snapshot.measured, snapshot.commands
         self._snapshot, self._in_control = snapshot, config.in_control
-        self._has_thermistors = len(measured.temperature.value) > 0
+        self._has_thermistors = bool(measured.sensor_covers.any())
+        self._save_interval_s = config.store.save_interval_s
         sides = records(
             2,
             sign=np.array([DISCHARGE, CHARGE]),
@@ -83,10 +85,11 @@ class LimitControl:
             sides,
             records((2, HORIZONS), current_a=0.0, idle_v=0.0, ohm=0.0, constraint=0, cell=NO_CELL),
             record(band_k=settings.derating_band_k, recovery_s=settings.recovery_s, plates=anode is not None),
-            measured.cell_voltage.value,
+            snapshot.believed.cells.voltage_v,
             measured.cell_current_a,
             tuple(hold_for(cell.tables, horizon_s) for horizon_s in HORIZONS_S),
         )
+        self._found_a = state.found["current_a"]
         self._find = bind(_find, state, example=(0.0, 0.0, 0.0, 0.0, False))
         published = _Published.of(commands.discharge), _Published.of(commands.charge)
         self._publish = bind(_publish, state.sides, state.found, state.pack, published, example=(0.0, 0.0, 0.0, 0, 0))
@@ -97,30 +100,46 @@ class LimitControl:
     def update(self, now_s: float) -> None:
         snapshot = self._snapshot
         faults, share = snapshot.faults, snapshot.contactors.limit_share
-        plugged = self._in_control and snapshot.measured.fresh(Input.CHARGER_PLUGGED, now_s) > 0
-        shares = (0.0, 0.0) if faults.fatal else (faults.discharge_share * share, faults.charge_share * share)
-        if plugged:
-            shares = 0.0, shares[1]
+        plugged = self._in_control and snapshot.believed.plugged
+        shares = 0.0 if plugged else faults.discharge_share * share, faults.charge_share * share
         if self._due.take(now_s):
             self._update_found(now_s)
         elif shares == self._shares:
             return
-        by_fault = faults.fatal or share == 1
-        cause = Constraint.FAULT if by_fault else Constraint.CONTACTORS
+        causes = [
+            Constraint.FAULT if bar.stops or share == 1 else Constraint.CONTACTORS
+            for bar in (faults.drive_bar, faults.charge_bar)
+        ]
         elapsed_s = 0.0 if math.isnan(self._published_s) else now_s - self._published_s
         self._shares, self._published_s = shares, now_s
-        self._publish(elapsed_s, *shares, int(Constraint.CHARGER_PLUGGED if plugged else cause), int(cause))
+        self._publish(elapsed_s, *shares, int(Constraint.CHARGER_PLUGGED if plugged else causes[0]), int(causes[1]))
+
+    def own_discharge_a(self, horizon: Horizon) -> float:
+        """What the pack could give, were it not for faults, the contactors or a plug."""
+        return self._found_a.item(0, horizon)
+
+    def save(self) -> Saved:
+        return {"heat_a2": dict(zip(self._conductor_names(), self.state.conductors["heat_a2"].tolist(), strict=True))}
+
+    def restore(self, saved: Saved, off_s: float) -> None:
+        for name, each in zip(self._conductor_names(), self.state.conductors, strict=True):
+            heat_a2 = saved.get("heat_a2", {}).get(name, 0.0)
+            each.heat_a2 = cooled(heat_a2, off_s, each.time_constant_s, self._save_interval_s)
+
+    def _conductor_names(self) -> list[str]:
+        return [f"{Constraint(each.constraint).name.lower()}{each.sign:+.0f}" for each in self.state.conductors]
 
     def _update_found(self, now_s: float) -> None:
-        measured, estimated, health = self._snapshot.measured, self._snapshot.estimated, self._snapshot.health
+        believed, estimated, health = self._snapshot.believed, self._snapshot.estimated, self._snapshot.health
         elapsed_s, self._found_s = 0.0 if math.isnan(self._found_s) else now_s - self._found_s, now_s
-        coldest_c, hottest_c = measured.temperature_min_c, measured.temperature_max_c
+        coldest_c, hottest_c = believed.temperature_min_c, believed.temperature_max_c
         if not self._has_thermistors:
             coldest_c = hottest_c = _ASSUMED_C
         if health.core_temperature_max_c > hottest_c:
             hottest_c = health.core_temperature_max_c
-        current_a = measured.current_a - estimated.current_bias_a
-        self._snapshot.commands.limits_from_fallback = fallback = not estimated.trusted or math.isnan(current_a)
+        current_a = believed.current_a - estimated.current_bias_a
+        fallback = not estimated.trusted or believed.stands_in or math.isnan(current_a)
+        self._snapshot.commands.limits_from_fallback = fallback
         self._find(elapsed_s, current_a, coldest_c, hottest_c, fallback)
 
 

@@ -1,4 +1,4 @@
-"""What the sensors say of the high-voltage circuit, and of the vehicle's wishes."""
+"""What the sensors say of the high-voltage circuit."""
 
 import math
 from typing import Final
@@ -7,13 +7,13 @@ import numpy as np
 
 from bmsd.arrays import NO_CELL
 from bmsd.config.root import Config
-from bmsd.records.contactors import Circuit, Contactors
-from bmsd.records.measurements import Input, Measurements, Request
+from bmsd.records.contactors import Circuit
+from bmsd.records.measurements import Input, Measurements
+from bmsd.records.snapshot import Snapshot
 
 _FEEDBACK: Final = (Input.NEGATIVE_CLOSED, Input.PRECHARGE_CLOSED, Input.POSITIVE_CLOSED)
 _NEGATIVE, _PRECHARGE, _POSITIVE = (signal.value for signal in _FEEDBACK)
-_REQUEST: Final = Input.REQUEST.value
-_REQUESTS: Final = {float(request): request for request in Request}
+CONVINCING: Final = 2  # samples in a row
 NEEDED: Final = (Input.REQUEST, Input.CURRENT, Input.LINK_VOLTAGE)
 _AWAITED: Final = (
     *NEEDED,
@@ -40,32 +40,11 @@ class Streak:
         return self.length
 
 
-class Key:
-    """The vehicle's request. Without a checksum, a change counts only once it has been sent twice."""
-
-    def __init__(self, measured: Measurements) -> None:
-        self._measured, self._streak = measured, Streak(measured, Input.REQUEST)
-        self._needed = 1 if measured.input_protected[Input.REQUEST] else 2
-        self._candidate: Request | None = None
-        self.request: Request | None = None  # None while unknown
-
-    def turned_on(self, now_s: float) -> bool:
-        """Read the request. True only at an edge from off to on, both of them seen."""
-        read = _REQUESTS.get(self._measured.fresh(_REQUEST, now_s))  # type: ignore[arg-type]
-        if read is self.request:
-            self._candidate = read
-            return False
-        if read is not self._candidate:
-            self._candidate, self._streak.length = read, 0
-        if read is not None and self._streak.count(True) < self._needed:
-            return False
-        before, self.request = self.request, read
-        return before is Request.OFF and read is not None
-
-
 class Switchgear:
-    def __init__(self, config: Config, measured: Measurements, contactors: Contactors) -> None:
-        self._measured, self._contactors = measured, contactors
+    def __init__(self, config: Config, snapshot: Snapshot) -> None:
+        self._measured = measured = snapshot.measured
+        self._believed, self._contactors = snapshot.believed, snapshot.contactors
+        self._has_thermistors = bool(measured.sensor_covers.any())
         self._in_control, self._gap = config.in_control, config.contactors.precharge_gap
         self._reporting = [(relay, signal) for relay, signal in enumerate(_FEEDBACK) if measured.is_mapped(signal)]
         self.reports_negative = measured.is_mapped(Input.NEGATIVE_CLOSED)
@@ -74,7 +53,7 @@ class Switchgear:
 
     def link_share(self, now_s: float) -> float:
         """The link's voltage over the sum of the cells."""
-        sum_v = self._measured.cell_sum_v
+        sum_v = self._believed.cell_sum_v
         return self._measured.fresh(Input.LINK_VOLTAGE, now_s) / sum_v if sum_v > 0 else math.nan
 
     def link_sampled_s(self) -> float:
@@ -86,8 +65,13 @@ class Switchgear:
         commanded = contactors.close_negative, contactors.close_precharge, contactors.close_positive
         return all(self._measured.fresh(signal, now_s) == commanded[relay] for relay, signal in self._reporting)
 
+    def is_open(self, now_s: float) -> bool:
+        return self._contactors.circuit is Circuit.OPEN and self.obeys(now_s)
+
     def circuit(self, now_s: float) -> Circuit:
-        fresh = self._measured.fresh
+        fresh, contradicted = self._measured.fresh, self._believed.contradicted.item
+        if contradicted(_NEGATIVE) or contradicted(_POSITIVE):
+            return Circuit.CLOSED
         negative = fresh(_NEGATIVE, now_s)  # type: ignore[arg-type]
         if negative == 0:
             return Circuit.OPEN
@@ -116,7 +100,7 @@ class Switchgear:
             cells = measured.cell_voltage
             cell = int(np.argmin(now_s - cells.time_s <= cells.timeout_s))
             return f"cell {cell + 1} has no voltage", cell
-        if len(measured.temperature.value) and math.isnan(measured.temperature_min_c):
+        if self._has_thermistors and math.isnan(self._believed.temperature_min_c):
             return "no temperature is known", NO_CELL
         for signal in self._awaited:
             if math.isnan(measured.fresh(signal, now_s)):

@@ -17,12 +17,13 @@ from bmsd.estimation.capacity import (
     take_rested_point,
 )
 from bmsd.estimation.filtering import TRACKING
-from bmsd.estimation.peers import Peers, median
+from bmsd.estimation.peers import Peers
 from bmsd.estimation.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
 from bmsd.estimation.temperature import Thermals, update_temperatures
 from bmsd.jit import inline, kernel
+from bmsd.median import median
 from bmsd.records.estimates import CellEstimates
-from bmsd.records.health import CellHealth
+from bmsd.records.health import NOTABLE_LEAK, CellHealth
 from bmsd.structs import Record, Records, record, records
 
 FEWEST_PEERS: Final = 4
@@ -31,6 +32,8 @@ _RESTED_S: Final = 900.0
 _LEARNING, _BASELINE_MEMORY = 3.0, 60.0
 _NEAR_EMPTY_V, _NEAR_FULL_V, _TAPERED_C = 0.1, 0.02, 0.06
 _KNEE_SOC: Final = 0.1  # below it the drop changes fast without any step of the load
+_LEAK_MEMORY_S: Final = 48 * 3600.0
+_LASTING_LEAK: Final = 0.04  # of the capacity: a leak that has taken so much needs less evidence
 _RELEASE: Final = 0.75  # of its threshold, below which a warning ends
 
 
@@ -114,12 +117,15 @@ def _follow_peers(state: Checkup, duration_s: float, removed: float, per_a: floa
     usual = peers.bled_from_median(deltas, state.bleed_a, per_a)
     for cell in range(count):
         peers.drift(deltas, cell, duration_s / SECONDS_PER_HOUR, removed, state.bleed_a[cell] * per_a - usual)
+        peers.follow_hysteresis(deltas, state.tables, cell, removed + state.bleed_a[cell] * per_a)
     peers.compare(deltas, state.tables, state.estimates, duration_s)
     gain = 1.0 if state.pack.throughput < _LEARNING else abs(removed) / _BASELINE_MEMORY
     for cell in range(count):
         state.cells[cell].baseline += gain * (deltas.mean[cell, peers.CAPACITY] - state.cells[cell].baseline)
         state.health.leak_a[cell] = size_ah * deltas.mean[cell, peers.LEAK]
         state.health.leak_sigma_a[cell] = size_ah * math.sqrt(deltas.covariance[cell, peers.LEAK, peers.LEAK])
+        leaked = deltas.mean[cell, peers.LEAK] * _LEAK_MEMORY_S / SECONDS_PER_HOUR
+        state.health.leaked[cell] -= math.expm1(-duration_s / _LEAK_MEMORY_S) * (leaked - state.health.leaked[cell])
 
 
 @inline
@@ -136,8 +142,9 @@ def _outlier(scores: Floats, count: int, before: int) -> int:
 def _warn(state: Checkup) -> None:
     health, pack, count, scores = state.health, state.pack, len(state.cells), state.peers.corrected_v
     for cell in range(count):
-        least_a = max(pack.leak_c * state.tables.capacity_ah, 3.0 * health.leak_sigma_a[cell])
-        scores[cell] = health.leak_a[cell] / least_a
+        sigmas = 1.5 if health.leaked[cell] > _LASTING_LEAK else 3.0
+        least_a = max(pack.leak_c * state.tables.capacity_ah, sigmas * health.leak_sigma_a[cell])
+        scores[cell] = min(health.leak_a[cell] / least_a, health.leaked[cell] / NOTABLE_LEAK)
     pack.leaking = _outlier(scores, count, pack.leaking)
     for cell in range(count):
         least = max(pack.capacity_step, 3.0 * math.sqrt(state.peers.covariance[cell, peers.CAPACITY, peers.CAPACITY]))

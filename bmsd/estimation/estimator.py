@@ -41,8 +41,9 @@ class Estimator:
         self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), estimated.cells, busbars)
         feed = Feed(
             measured.cell_voltage,
+            snapshot.believed.cells.suspect,
             measured.cell_current_a,
-            measured.cell_temperature_c,
+            snapshot.believed.cells.temperature_c,
             snapshot.health.cells.core_temperature_c,
             commands.bleed if config.in_control else np.zeros_like(commands.bleed),
             commands.bleed_a if config.in_control else np.zeros_like(commands.bleed_a),
@@ -56,7 +57,7 @@ class Estimator:
         self._has_tapered = bind(has_tapered, self.bank, example=(0.0, 0.0, 0.0))
         self._gauge, self._counter = Gauge(estimated), Counter(estimated)
         self._due = Every(config.rates.estimator_s)
-        self._counted_ah = math.nan
+        self._counted_ah, self._counted_signal = math.nan, Input.CURRENT.value
         self._open_s = 0.0
         self._charges_to_full: int | None = None
 
@@ -77,7 +78,7 @@ class Estimator:
         if completed:
             self._anchor_at_full()
         # Before the first current sample nothing is known, so nothing is lost either.
-        waiting = not self._snapshot.measured.inputs.samples.item(Input.CURRENT)
+        waiting = not self._snapshot.measured.inputs.samples.item(max(self._counted_signal, 0))
         counted = flowing and not waiting
         *figures, bias_a, worst_status = self._update(now_s, duration_s, reading_a if counted else 0.0, counted)
         estimated.time_s, estimated.current_bias_a = now_s, bias_a
@@ -117,14 +118,16 @@ class Estimator:
 
     def _mean_reading_a(self, now_s: float, duration_s: float) -> float:
         """Over the step, from the charge that every sample added. The latest sample holds until now."""
-        measured = self._snapshot.measured
-        latest_a, before_ah = measured.current_a, self._counted_ah
-        since_h = (now_s - measured.inputs.time_s.item(Input.CURRENT)) / SECONDS_PER_HOUR
+        measured, believed = self._snapshot.measured, self._snapshot.believed
+        latest_a, before_ah = believed.current_a, self._counted_ah
+        # What a sensor counted just before it lost its credit is wrong too.
+        switched, self._counted_signal = believed.current_signal != self._counted_signal, believed.current_signal
+        since_h = (now_s - measured.inputs.time_s.item(believed.current_signal)) / SECONDS_PER_HOUR
         self._counted_ah = measured.discharged_ah - measured.charged_ah + latest_a * since_h
         if math.isnan(latest_a) and not math.isnan(before_ah):
             self._snapshot.estimated.gaps += 1
             self._counter.lose_count()
-        if math.isnan(before_ah) or duration_s <= 0:
+        if math.isnan(before_ah) or switched or duration_s <= 0:
             return latest_a
         return (self._counted_ah - before_ah) * SECONDS_PER_HOUR / duration_s
 

@@ -24,7 +24,7 @@ class HealthEstimator:
             config.health,
             snapshot.estimated.cells,
             snapshot.health.cells,
-            snapshot.measured.cell_temperature_c,
+            snapshot.believed.cells.temperature_c,
             snapshot.commands.bleed_a,
         )
         self._check = bind(check_pack, self.state, example=(0.0, 0.0, 0.0, 0.0))
@@ -72,6 +72,8 @@ class HealthEstimator:
             **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2")},
             "peers_mean": state.peers.mean,
             "peers_covariance": state.peers.covariance,
+            "peers_hysteresis": state.peers.hysteresis,
+            "peers_leaked": state.health.leaked,
             "peers_baseline": state.cells["baseline"],
         }
 

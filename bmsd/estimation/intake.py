@@ -18,6 +18,7 @@ class Feed(NamedTuple):
     """Live views of the other stages' records."""
 
     voltage: Channels
+    suspect: Bools
     current_a: Floats
     measured_c: Floats
     core_c: Floats
@@ -35,7 +36,8 @@ def _take_samples(bank: Bank, feed: Feed, now_s: float) -> None:
         if feed.bleed[index] or feed.bleed[max(index - 1, 0)] or feed.bleed[min(index + 1, count - 1)]:
             feed.used_s[index] = now_s + _BLEED_SETTLE_S
         time_s = feed.voltage.time_s[index]
-        samples.voltage_v[index] = fresh(feed.voltage, index, now_s) if time_s > feed.used_s[index] else math.nan
+        usable = time_s > feed.used_s[index] and not feed.suspect[index]
+        samples.voltage_v[index] = fresh(feed.voltage, index, now_s) if usable else math.nan
         feed.used_s[index] = max(feed.used_s[index], time_s)
         samples.current_a[index] = feed.current_a[index]
         samples.bleed_a[index] = feed.bleed_a[index] if feed.bleed_a[index] > 0.0 else 0.0

@@ -15,9 +15,10 @@ import numpy as np
 
 from bmsd.arrays import Floats
 from bmsd.cell.equations import estimated_state, surface_soc
-from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v
+from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at
 from bmsd.cell.tables import CellTables
 from bmsd.jit import inline, kernel
+from bmsd.median import median
 from bmsd.records.estimates import CellEstimates
 
 STATES: Final = 5
@@ -39,33 +40,12 @@ class Peers(NamedTuple):
     since_s: Floats
     corrected_v: Floats
     scratch: Floats
+    hysteresis: Floats  # by counted charge alone, since a filter's own would absorb a leak
 
     @classmethod
     def allocate(cls, cells: int) -> Self:
         covariance = np.tile(np.diag(np.square(_FIRST_SIGMAS)), (cells, 1, 1))
-        return cls(np.zeros((cells, STATES)), covariance, *(np.zeros(max(cells, STATES)) for _ in range(4)))
-
-
-@kernel
-def median(values: Floats, count: int, scratch: Floats) -> float:
-    """Of those among the first `count` that are known, by Hoare's selection."""
-    known = 0
-    for index in range(count):
-        scratch[known] = values[index]
-        known += not math.isnan(values[index])
-    low, high, middle = 0, known - 1, known // 2
-    while low < high:
-        pivot, left, right = scratch[middle], low, high
-        while left <= right:
-            while scratch[left] < pivot:
-                left += 1
-            while scratch[right] > pivot:
-                right -= 1
-            if left <= right:
-                scratch[left], scratch[right] = scratch[right], scratch[left]
-                left, right = left + 1, right - 1
-        low, high = left if right < middle else low, right if middle < left else high
-    return scratch[middle] if known else math.nan
+        return cls(np.zeros((cells, STATES)), covariance, *(np.zeros(max(cells, STATES)) for _ in range(5)))
 
 
 @kernel
@@ -99,6 +79,13 @@ def drift(peers: Peers, cell: int, hours: float, removed: float, bled: float) ->
     covariance[cell, RESISTANCE, RESISTANCE] += _RESISTANCE_WALK**2 * abs(removed)
 
 
+@kernel
+def follow_hysteresis(peers: Peers, tables: CellTables, cell: int, removed: float) -> None:
+    """Bleeding turns a charged cell's hysteresis around, which lowers its voltage more than the lost charge does."""
+    gain = -math.expm1(-abs(tables.hysteresis_rate * removed))
+    peers.hysteresis[cell] -= gain * (peers.hysteresis[cell] + math.copysign(1.0, removed))
+
+
 @inline
 def correct(
     peers: Peers, tables: CellTables, cell: int, soc: float, apart_v: float, drop_v: float, duration_s: float
@@ -130,9 +117,11 @@ def correct(
 def compare(peers: Peers, tables: CellTables, estimates: CellEstimates, duration_s: float) -> None:
     count = len(estimates.soc)
     resistance = median(estimates.soh_resistance, count, peers.scratch)
+    hysteresis_v = parameters_at(tables, estimates.soc[0], estimates.temperature_c[0]).hysteresis_v
     for cell in range(count):
         peers.since_s[cell] += duration_s
         peers.corrected_v[cell] = estimates.sample_v[cell] + resistance * estimates.sample_drop_v[cell]
+        peers.corrected_v[cell] -= hysteresis_v * peers.hysteresis[cell]
         # A cell that is being bled has no new samples, and the median must not be made of old ones.
         if estimates.sample_v[cell] != peers.last_v[cell]:
             peers.last_v[cell] = estimates.sample_v[cell]

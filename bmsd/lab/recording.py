@@ -17,12 +17,12 @@ from bmsd.records.snapshot import Snapshot
 MOST_FAULTS: Final = 10_000
 _POINTS: Final = 600
 _PACK_FIELDS: Final = {
-    "current_a": "measured.current_a",
+    "current_a": "believed.current_a",
     "voltage_v": "measured.cell_sum_v",
     "cell_voltage_min_v": "measured.cell_voltage_min_v",
     "cell_voltage_max_v": "measured.cell_voltage_max_v",
-    "temperature_min_c": "measured.temperature_min_c",
-    "temperature_max_c": "measured.temperature_max_c",
+    "temperature_min_c": "believed.temperature_min_c",
+    "temperature_max_c": "believed.temperature_max_c",
     "soc": "estimated.soc",
     "soc_sigma": "estimated.soc_sigma",
     "soc_min": "estimated.soc_min",

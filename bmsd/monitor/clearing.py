@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,7 @@ SOCKET_NAME: Final = "control.sock"
 SYSTEM_RUNTIME: Final = Path("/run/bmsd")
 _PATIENCE_S: Final = 3.0
 _MAX_CLIENTS: Final = 8
+_CREDENTIALS: Final = struct.Struct("iII")  # process, user, group
 
 
 class _Client(NamedTuple):
@@ -37,7 +39,7 @@ class ClearingSocket:
         self._clients: list[_Client] = []
         self._taken_up: tuple[int, float] = (0, 0.0)  # the newest request that the loop has seen, and since when
         self._listener = socket.socket(socket.AF_UNIX)
-        self._request = _request(directory)
+        self._inspected = {_request(directory, inspected): inspected for inspected in (False, True)}
         with _address(Path(os.environ.get("RUNTIME_DIRECTORY", "").split(":")[0] or directory)) as address:
             Path(address).unlink(missing_ok=True)
             self._listener.bind(address)
@@ -73,9 +75,14 @@ class ClearingSocket:
 
     def _pass_on(self, client: _Client, reading: Reading) -> _Client | None:
         # A request must not lie in wait for a frozen loop, and release a latch when nobody expects it.
-        if client.connection.recv(8192) != self._request or not reading.is_fresh(self._loop_s):
+        inspected = self._inspected.get(client.connection.recv(8192))
+        if inspected is None or not reading.is_fresh(self._loop_s):
             return None
         words = self._link.words
+        if inspected:
+            peer = client.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+            _, words[shared.INSPECTOR_UID], _ = _CREDENTIALS.unpack(peer)
+            words[shared.INSPECTIONS] += 1
         words[shared.CLEAR_REQUESTS] += 1
         before = tuple(fault.diagnosis.name for fault in reading.snapshot.faults.standing)
         return client._replace(request=words[shared.CLEAR_REQUESTS], before=before)
@@ -90,12 +97,12 @@ class ClearingSocket:
         return None
 
 
-def request_clearing(directory: Path) -> dict[str, Any]:
+def request_clearing(directory: Path, inspected: bool = False) -> dict[str, Any]:
     """Ask the service that runs on this store. The answer has the faults `released` and those still `standing`."""
     for folder in (directory, SYSTEM_RUNTIME):
         path = folder / SOCKET_NAME
         try:
-            return _ask(folder, _request(directory))
+            return _ask(folder, _request(directory, inspected))
         except (FileNotFoundError, ConnectionRefusedError):
             continue
         except PermissionError:
@@ -115,9 +122,9 @@ def _ask(folder: Path, request: bytes) -> dict[str, Any]:
         return json.loads(b"".join(iter(lambda: connection.recv(65536), b"")))
 
 
-def _request(directory: Path) -> bytes:
+def _request(directory: Path, inspected: bool) -> bytes:
     """It names the store, so that it cannot release another pack's faults."""
-    return b"clear-faults " + os.fsencode(os.path.realpath(directory))
+    return (b"inspected " if inspected else b"clear-faults ") + os.fsencode(os.path.realpath(directory))
 
 
 @contextmanager

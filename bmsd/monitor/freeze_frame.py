@@ -34,21 +34,21 @@ def freeze_frame(snapshot: Snapshot, cell: int) -> FreezeFrame:
     measured, commands = snapshot.measured, snapshot.commands
     frame: FreezeFrame = {
         "contactors": snapshot.contactors.state.name.lower(),
-        "current_a": measured.current_a,
+        "current_a": snapshot.believed.current_a,
         "pack_voltage_v": pack_voltage_v(snapshot),
         "link_voltage_v": measured.fresh(Input.LINK_VOLTAGE, snapshot.time_s),
         "soc": snapshot.estimated.soc,
         "cell_voltage_min_v": measured.cell_voltage_min_v,
         "cell_voltage_max_v": measured.cell_voltage_max_v,
-        "temperature_min_c": measured.temperature_min_c,
-        "temperature_max_c": measured.temperature_max_c,
+        "temperature_min_c": snapshot.believed.temperature_min_c,
+        "temperature_max_c": snapshot.believed.temperature_max_c,
         "discharge_limit_a": commands.discharge.current_a.item(Horizon.PULSE_10S),
         "charge_limit_a": commands.charge.current_a.item(Horizon.PULSE_10S),
         "isolation_ohm": snapshot.faults.isolation_ohm,
     }
-    if NO_CELL < cell < len(measured.cell_temperature_c):
+    if NO_CELL < cell < len(snapshot.believed.cells.temperature_c):
         frame["cell_voltage_v"] = measured.cell_voltage.value.item(cell)
-        frame["cell_temperature_c"] = measured.cell_temperature_c.item(cell)
+        frame["cell_temperature_c"] = snapshot.believed.cells.temperature_c.item(cell)
         frame["cell_soc"] = snapshot.estimated.cells.soc.item(cell)
     return frame
 

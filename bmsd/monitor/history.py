@@ -40,12 +40,12 @@ class History:
         measured, estimated, commands, now_s = snapshot.measured, snapshot.estimated, snapshot.commands, snapshot.time_s
         if self._pack_due.take(now_s):
             limits_w = (side.power_w.item(Horizon.PULSE_10S) for side in (commands.discharge, commands.charge))
-            powers_kw = (watts / 1e3 for watts in (pack_voltage_v(snapshot) * measured.current_a, *limits_w))
+            powers_kw = (watts / 1e3 for watts in (pack_voltage_v(snapshot) * snapshot.believed.current_a, *limits_w))
             extremes = (
                 measured.cell_voltage_min_v,
                 measured.cell_voltage_max_v,
-                measured.temperature_min_c,
-                measured.temperature_max_c,
+                snapshot.believed.temperature_min_c,
+                snapshot.believed.temperature_max_c,
             )
             self._pack.append((now_s, *powers_kw, 100 * estimated.soc, 300 * estimated.soc_sigma, *extremes))
         if self._cells_due.take(now_s):

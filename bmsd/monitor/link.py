@@ -147,3 +147,4 @@ class ControlLink:
         unstored = time.monotonic() - self._unstored_since_s > UNSTORED_LIMIT_S
         host.store_failed = unstored or words[shared.STORE_FAILED] != 0 or now_s < self._lost_until_s
         host.clear_requests = words[shared.CLEAR_REQUESTS]
+        host.inspections, host.inspector_uid = words[shared.INSPECTIONS], words[shared.INSPECTOR_UID]

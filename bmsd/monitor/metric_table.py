@@ -16,12 +16,12 @@ class Row(NamedTuple):
 
 # fmt: off
 GAUGES: Final = (
-    Row("current_amperes", "measured.current_a", "Pack current, positive on discharge."),
+    Row("current_amperes", "believed.current_a", "Pack current, positive on discharge."),
     Row("cell_voltage_min_volts", "measured.cell_voltage_min_v", "Lowest fresh cell voltage."),
     Row("cell_voltage_max_volts", "measured.cell_voltage_max_v", "Highest fresh cell voltage."),
     Row("cell_sum_volts", "measured.cell_sum_v", "Sum of the cell voltages, while all are fresh."),
-    Row("temperature_min_celsius", "measured.temperature_min_c", "Coldest fresh sensor."),
-    Row("temperature_max_celsius", "measured.temperature_max_c", "Hottest fresh sensor."),
+    Row("temperature_min_celsius", "believed.temperature_min_c", "Coldest fresh sensor."),
+    Row("temperature_max_celsius", "believed.temperature_max_c", "Hottest fresh sensor."),
     Row("soc_ratio", "estimated.soc", "Usable state of charge of the pack."),
     Row("soc_sigma_ratio", "estimated.soc_sigma", "Standard deviation of the pack's SOC."),
     Row("soc_min_ratio", "estimated.soc_min", "SOC of the emptiest cell."),
@@ -77,7 +77,7 @@ CELL_NUMBERS: Final = (
 
 # With the label `cell`.
 CELL_GAUGES: Final = (
-    Row("cell_temperature_celsius", "measured.cell_temperature_c", "Mean of the sensors that cover the cell."),
+    Row("cell_temperature_celsius", "believed.cells.temperature_c", "Mean of the sensors that cover the cell."),
     Row("cell_soc_ratio", "estimated.cells.soc", "State of charge."),
     Row("cell_soc_sigma_ratio", "estimated.cells.soc_sigma", "Standard deviation of the cell's SOC."),
     Row("cell_hysteresis_ratio", "estimated.cells.hysteresis", "Hysteresis: -1 after discharge, 1 after charge."),

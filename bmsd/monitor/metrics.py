@@ -74,7 +74,7 @@ def _measurements(snapshot: Snapshot) -> Iterator[Metric]:
     measured, now_s = snapshot.measured, snapshot.time_s
     voltage_v = pack_voltage_v(snapshot)
     yield _single("pack_voltage_volts", "Pack voltage as measured, or else the sum of the cells.", voltage_v)
-    yield _single("power_watts", "Pack power, positive on discharge.", voltage_v * measured.current_a)
+    yield _single("power_watts", "Pack power, positive on discharge.", voltage_v * snapshot.believed.current_a)
     yield _numbered("cell_voltage_volts", "Cell voltage.", "cell", fresh_values(measured.cell_voltage, now_s).tolist())
     temperatures_c = fresh_values(measured.temperature, now_s).tolist()
     yield _numbered("sensor_temperature_celsius", "Measured temperature.", "sensor", temperatures_c)
@@ -90,6 +90,8 @@ def _states(snapshot: Snapshot) -> Iterator[Metric]:
     yield _one_of("circuit_state", "1 for what the evidence says of the circuit.", contactors.circuit)
     yield _one_of("contactor_purpose", "1 for what the contactors were closed for.", contactors.purpose)
     yield _one_of("charge_state", "1 for the state of charging.", snapshot.commands.charge_state)
+    yield _one_of("closing_obstacle", "1 for why the contactors are not closing.", contactors.obstacle)
+    yield _one_of("charge_obstacle", "1 for why the pack is not being charged.", snapshot.commands.charge_obstacle)
     relays = [((relay,), getattr(contactors, f"close_{relay}")) for relay in ("negative", "precharge", "positive")]
     yield _family("relay_command_closed", "1 while the relay is told to close.", ("relay",), relays)
     yield _single("closing_refused", "1 while something keeps the contactors from closing.", bool(contactors.refusal))

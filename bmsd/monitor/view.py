@@ -17,6 +17,7 @@ from bmsd.monitor.tallies import BUCKETS_S, Durations, pack_voltage_v
 from bmsd.records.commands import Constraint, Limits
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Channels, Input
+from bmsd.records.obstacles import REMEDIES, Obstacle
 from bmsd.records.snapshot import Snapshot
 
 CELL_VIEWS: Final = ("voltage", "soc", "capacity", "resistance", "temperature")
@@ -54,7 +55,7 @@ def cell_views(snapshot: Snapshot) -> dict[str, Floats]:
         100 * snapshot.estimated.cells.soc,
         100 * health.soh_capacity,
         100 * health.soh_resistance,
-        snapshot.measured.cell_temperature_c,
+        snapshot.believed.cells.temperature_c,
     )
     return dict(zip(CELL_VIEWS, columns, strict=True))
 
@@ -94,6 +95,14 @@ def _relays(snapshot: Snapshot, in_control: bool) -> list[dict[str, Any]]:
     ]
 
 
+def _charge_obstacle(snapshot: Snapshot) -> str:
+    """Nothing where the state of charging says it all."""
+    obstacle = snapshot.commands.charge_obstacle
+    if obstacle is Obstacle.FAULT:
+        return f"fault {snapshot.faults.charge_current_bar.name or snapshot.faults.charge_bar.name}"
+    return "" if obstacle in (Obstacle.NONE, Obstacle.UNPLUGGED, Obstacle.OBSERVING) else _words(obstacle)
+
+
 def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, Entry]) -> dict[str, Any]:
     snapshot = reading.snapshot
     measured, estimated, health, commands = snapshot.measured, snapshot.estimated, snapshot.health, snapshot.commands
@@ -106,15 +115,15 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "soc_display": 100 * estimated.soc_display,
         "energy_kwh": commands.energy_available_wh / 1e3,
         "time_to_full_min": commands.time_to_full_s / 60,
-        "current_a": measured.current_a,
+        "current_a": snapshot.believed.current_a,
         "voltage_v": voltage_v,
-        "power_kw": voltage_v * measured.current_a / 1e3,
+        "power_kw": voltage_v * snapshot.believed.current_a / 1e3,
         "link_v": measured.fresh(Input.LINK_VOLTAGE, snapshot.time_s),
         "isolation_kohm": snapshot.faults.isolation_ohm / 1e3,
         "min_v": measured.cell_voltage_min_v,
         "max_v": measured.cell_voltage_max_v,
-        "min_c": measured.temperature_min_c,
-        "max_c": measured.temperature_max_c,
+        "min_c": snapshot.believed.temperature_min_c,
+        "max_c": snapshot.believed.temperature_max_c,
         "core_c": health.core_temperature_max_c,
         "capacity": 100 * health.soh_capacity,
         "capacity_bound": 300 * health.soh_capacity_sigma,
@@ -130,6 +139,14 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         **{name: known(value) for name, value in figures.items()},
         "contactors": _words(snapshot.contactors.state),
         "refusal": snapshot.contactors.refusal,
+        "closing_remedy": REMEDIES.get(snapshot.contactors.obstacle, ""),
+        "barred": [
+            use
+            for use, bar in (("Driving", snapshot.faults.drive_bar), ("Charging", snapshot.faults.charge_bar))
+            if bar.stops
+        ],
+        "charge_obstacle": _charge_obstacle(snapshot),
+        "charge_remedy": REMEDIES.get(commands.charge_obstacle, ""),
         "relays": _relays(snapshot, config.in_control),
         "charging": _words(commands.charge_state),
         "thermal": "cooling" if commands.cooling else "heating" if commands.heating else "idle",

@@ -11,19 +11,20 @@ _BY_CURRENT: Final = [symptom for symptom in Symptom if Symptom.DISCHARGE_LOAD <
 _BY_SEQUENCE: Final = [symptom for symptom in Symptom if symptom >= Symptom.PRECHARGE_TOO_SLOW]
 _BY_HOST: Final = [
     *(Symptom.OVERRUNS, Symptom.DROPS, Symptom.TICK_GAP),
-    *(Symptom.BUS_DOWN, Symptom.STORE_FAILING, Symptom.STORE_UNACKNOWLEDGED),
+    *(Symptom.BUS_DOWN, Symptom.RELAY_BUS_DOWN, Symptom.STORE_FAILING, Symptom.STORE_UNACKNOWLEDGED),
 ]
 _IN_COMMAND: Final = [
     *_BY_SEQUENCE,
     *(Symptom.RELAY_CLOSED, Symptom.RELAY_OPEN, Symptom.REQUEST_OVERDUE, Symptom.TICK_GAP),
-    *(Symptom.BLEED_STUCK, Symptom.BLEED_OPEN, Symptom.CHARGE_TIMEOUT),
+    *(Symptom.BLEED_STUCK, Symptom.BLEED_OPEN, Symptom.CHARGE_TIMEOUT, Symptom.DRAINED_ON_PLUG),
+    *(Symptom.UNWANTED_DISCHARGE, Symptom.UNWANTED_CHARGE),
 ]
 _NEEDS: Final[dict[Symptom, tuple[Input, ...]]] = {
     **dict.fromkeys([*_BY_CURRENT, Symptom.DIVERGED, Symptom.COUNT_MISMATCH], (Input.CURRENT,)),
     **dict.fromkeys([Symptom.LEAK, Symptom.CAPACITY_STEP, Symptom.RESISTANCE_OUTLIER], (Input.CURRENT,)),
     **dict.fromkeys([*_BY_SEQUENCE, Symptom.LINK_GAP, Symptom.LINK_SHARE], (Input.LINK_VOLTAGE,)),
     Symptom.IDLE_LINK_GAP: (Input.LINK_VOLTAGE, Input.CURRENT),
-    Symptom.SUM_MISMATCH: (Input.PACK_VOLTAGE,),
+    **dict.fromkeys([Symptom.SUM_MISMATCH, Symptom.CELL_MISREAD], (Input.PACK_VOLTAGE,)),
     Symptom.CURRENT_MISMATCH: (Input.CURRENT, Input.SECOND_CURRENT),
     Symptom.INTERLOCK: (Input.INTERLOCK_CLOSED,),
     Symptom.CRASH: (Input.CRASH,),
@@ -31,7 +32,8 @@ _NEEDS: Final[dict[Symptom, tuple[Input, ...]]] = {
     Symptom.CHARGER_FAULT: (Input.CHARGER_FAULT,),
     Symptom.REQUEST_OVERDUE: (Input.REQUEST,),
 }
-_BY_CURRENT_GATES: Final = (Gate.CHARGING, Gate.DISCHARGING)
+_BY_CURRENT_GATES: Final = (Gate.CHARGING, Gate.DISCHARGING, Gate.IN_USE)
+_IN_COMMAND_GATES: Final = (Gate.OPEN, Gate.CLOSED, Gate.CHARGE_BARRED, Gate.DISCHARGE_BARRED)
 
 
 def is_monitored(row: Row, snapshot: Snapshot, in_control: bool) -> bool:
@@ -40,14 +42,21 @@ def is_monitored(row: Row, snapshot: Snapshot, in_control: bool) -> bool:
     if symptom == Symptom.ISOLATION_TEST:
         channels = (Input.ISOLATION_MONITOR_OK, Input.ISOLATION_SWITCHES)
     by_thermistor = channels == Each.SENSOR or symptom in (Symptom.TEMPERATURES_LOST, Symptom.HOT_CELL)
-    by_link_alone = symptom in (Symptom.LINK_SHARE, Symptom.LINK_ROSE_EARLY)
+    on_cells = measured.on_cells
+    sensors = {Symptom.OTHER_TEMPERATURE: ~on_cells, Symptom.TEMPERATURE_OVERDUE: on_cells | True}.get(
+        symptom, on_cells
+    )
+    negative, precharge, positive = (measured.is_mapped(Input(relay)) for relay in RELAYS)
     obstacles = (
         not all(map(measured.is_mapped, _NEEDS.get(symptom, ()))),
         isinstance(channels, tuple) and not any(measured.is_mapped(Input(signal)) for signal in channels),
-        by_thermistor and not (measured.temperature.timeout_s > 0).any(),
-        by_link_alone and all(measured.is_mapped(Input(relay)) for relay in RELAYS),
+        by_thermistor and not sensors.any(),
+        symptom == Symptom.TEMPERATURE_SUSPECT and sensors.sum() < 2,
+        # The link tells of a weld only where the feedback cannot.
+        symptom == Symptom.LINK_ROSE_EARLY and negative and precharge and positive,
+        symptom == Symptom.LINK_SHARE and (negative or (precharge and positive)),
         row.gate in _BY_CURRENT_GATES and not measured.is_mapped(Input.CURRENT),
-        (symptom in _IN_COMMAND or row.gate in (Gate.OPEN, Gate.CLOSED)) and not in_control,
+        (symptom in _IN_COMMAND or row.gate in _IN_COMMAND_GATES) and not in_control,
         symptom in _BY_HOST and not snapshot.host.live,
         symptom == Symptom.CHECKSUM_ERRORS and not measured.checks_checksums,
         symptom == Symptom.COUNTER_ERRORS and not measured.checks_counters,

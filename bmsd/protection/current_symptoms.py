@@ -3,44 +3,42 @@
 import math
 from typing import Final
 
-from bmsd.arrays import Floats
 from bmsd.jit import kernel
 from bmsd.protection.readings import Readings, invalid_run, overdue_s, smoothing
-from bmsd.protection.symptoms import CURRENTS, Symptom, note
-from bmsd.records.commands import Horizon
+from bmsd.protection.symptoms import CURRENTS, Symptom, dispute, note
 from bmsd.records.freshness import fresh
-from bmsd.records.measurements import Channels, Input
 from bmsd.structs import Record, Records
 
-_LIMIT_TOLERANCE: Final = 1.1
 _GAIN_TOLERANCE: Final = 0.05
 _WILDEST_LOAD: Final = 1.5  # peak ratings; one wild reading must not count as a long overload
 _VOLTAGES_CATCH_UP_S: Final = 5.0
 _STEP: Final = 5.0  # idle currents
 _STEP_V: Final = 0.005
-_STEP_SHORTEST_S, _STEP_LONGEST_S = 0.5, 20.0
+_STEP_SHORTEST_S, _STEP_LONGEST_S = 0.5, 2.0
+_WINDOW_ENDS: Final = 0.3  # of the voltage window at its bottom, and a quarter as much at its top
 _MOST_WRONG_STEPS: Final = 6.0
 
 
 @kernel
-def observe_currents(inputs: Channels, pack: Record, discharge_a: Floats, charge_a: Floats, symptoms: Records) -> None:
-    """`discharge_a` and `charge_a` are the limits that were last published."""
+def observe_currents(readings: Readings, pack: Record, symptoms: Records) -> None:
+    inputs = readings.inputs
     for channel in range(len(CURRENTS)):
-        current_a, sample = fresh(inputs, CURRENTS[channel], pack.now_s), inputs.samples[CURRENTS[channel]]
-        note(symptoms, Symptom.DISCHARGE_CURRENT, channel, current_a, sample)
-        note(symptoms, Symptom.CHARGE_CURRENT, channel, -current_a, sample)
-        note(symptoms, Symptom.ANY_CURRENT, channel, abs(current_a), sample)
+        signal = CURRENTS[channel]
+        reading_a = 0.0 if readings.contradicted[signal] else fresh(inputs, signal, pack.now_s)
+        note(symptoms, Symptom.DISCHARGE_CURRENT, channel, reading_a, inputs.samples[signal])
+        note(symptoms, Symptom.CHARGE_CURRENT, channel, -reading_a, inputs.samples[signal])
+        note(symptoms, Symptom.ANY_CURRENT, channel, abs(reading_a), inputs.samples[signal])
 
     first, second = CURRENTS
-    current_a, sample = fresh(inputs, first, pack.now_s), inputs.samples[first]
     note(symptoms, Symptom.CURRENT_OVERDUE, 0, overdue_s(inputs, first, pack), pack.ticks)
+    dispute(symptoms, Symptom.CURRENT_OVERDUE, 0, pack.signal == second)
     note(symptoms, Symptom.CURRENT_INVALID, 0, invalid_run(inputs, first, pack), pack.ticks)
-    apart_a = abs(current_a - fresh(inputs, second, pack.now_s)) - _GAIN_TOLERANCE * abs(current_a)
-    note(symptoms, Symptom.CURRENT_MISMATCH, 0, apart_a, min(sample, inputs.samples[second]))
-    pulse = Horizon.PULSE_2S.value
-    note(symptoms, Symptom.DISCHARGE_EXCESS, 0, current_a - _LIMIT_TOLERANCE * discharge_a[pulse], sample)
-    note(symptoms, Symptom.CHARGE_EXCESS, 0, -current_a - _LIMIT_TOLERANCE * charge_a[pulse], sample)
+    first_a = fresh(inputs, first, pack.now_s)
+    apart_a = abs(first_a - fresh(inputs, second, pack.now_s)) - _GAIN_TOLERANCE * abs(first_a)
+    note(symptoms, Symptom.CURRENT_MISMATCH, 0, apart_a, min(inputs.samples[first], inputs.samples[second]))
+    note(symptoms, Symptom.UNMEASURED_CURRENT, 0, pack.unmeasured_a, readings.cell_voltage.samples[0])
 
+    current_a, sample = pack.current_a, inputs.samples[pack.signal]
     if not math.isnan(current_a):
         out_a = min(max(current_a, 0.0), _WILDEST_LOAD * pack.peak_discharge_a)
         in_a = min(max(-current_a, 0.0), _WILDEST_LOAD * pack.peak_charge_a)
@@ -67,10 +65,14 @@ def _swing_v(pack: Record, current_a: float) -> float:
 
 @kernel
 def _count_wrong_steps(pack: Record) -> None:
-    """More discharge must lower the voltage. Each step of the load casts a vote."""
+    """More discharge must lower the voltage. Each quick step of the load casts a vote.
+
+    Near the window's ends the limits make the current follow the voltage, and a slow change says more about SOC.
+    """
     step_a, step_v, waited_s = pack.mean_a - pack.anchor_a, pack.mean_v - pack.anchor_v, pack.now_s - pack.anchor_s
     votes = waited_s >= _STEP_SHORTEST_S and abs(step_a) > _STEP * pack.idle_a and abs(step_v) > _STEP_V
-    if votes:
+    reach_v = _WINDOW_ENDS * (pack.max_v - pack.min_v)
+    if votes and pack.min_v + reach_v < pack.mean_v < pack.max_v - reach_v / 4:
         pack.wrong_steps = min(max(pack.wrong_steps + math.copysign(1.0, step_a * step_v), 0.0), _MOST_WRONG_STEPS)
     if votes or math.isnan(step_a) or waited_s > _STEP_LONGEST_S:
         pack.anchor_a, pack.anchor_v, pack.anchor_s = pack.mean_a, pack.mean_v, pack.now_s
@@ -78,7 +80,6 @@ def _count_wrong_steps(pack: Record) -> None:
 
 @kernel
 def compare_with_voltage(readings: Readings, pack: Record, symptoms: Records) -> None:
-    current_a = fresh(readings.inputs, Input.CURRENT.value, pack.now_s)
-    note(symptoms, Symptom.CURRENT_FROZEN, 0, _swing_v(pack, current_a), readings.inputs.samples[Input.CURRENT.value])
+    note(symptoms, Symptom.CURRENT_FROZEN, 0, _swing_v(pack, pack.current_a), readings.inputs.samples[pack.signal])
     _count_wrong_steps(pack)
     note(symptoms, Symptom.CURRENT_REVERSED, 0, pack.wrong_steps, pack.ticks)

@@ -4,6 +4,7 @@ import math
 from typing import Final
 
 from bmsd.arrays import NO_CELL
+from bmsd.config.root import Config
 from bmsd.pacing import Every
 from bmsd.protection.symptoms import Symptom
 from bmsd.records.contactors import Failure
@@ -19,8 +20,10 @@ _DIVERGED: Final = FilterStatus.DIVERGED.value
 
 
 class Findings:
-    def __init__(self, snapshot: Snapshot, symptoms: Records, loop_s: float) -> None:
-        self._snapshot, self._loop_s = snapshot, loop_s
+    def __init__(self, snapshot: Snapshot, symptoms: Records, config: Config, relay_buses: int) -> None:
+        """Bit n of `relay_buses` is set if bus n carries a relay command."""
+        self._relay_buses, self._all_buses = relay_buses, 2 ** len(config.buses) - 1
+        self._snapshot, self._loop_s = snapshot, config.rates.loop_s
         self._values = symptoms["value"][:, 0]
         self._slowly = Every(_SLOW_S)
         self._urgent: tuple[object, ...] = ()
@@ -35,11 +38,13 @@ class Findings:
 
     def collect(self, now_s: float) -> None:
         host, failure = self._snapshot.host, self._snapshot.contactors.failure
-        urgent = (host.bus_down, host.store_failed, failure)
+        urgent = (host.buses_down, host.store_failed, failure)
         if urgent != self._urgent:
             self._urgent, values = urgent, self._values
             self._acknowledged &= host.store_failed
             values[Symptom.BUS_DOWN], values[Symptom.STORE_FAILING] = host.bus_down, host.store_failed
+            lost = host.buses_down & self._all_buses
+            values[Symptom.RELAY_BUS_DOWN] = bool(lost & self._relay_buses) or lost == self._all_buses
             values[Symptom.STORE_UNACKNOWLEDGED] = host.store_failed and not self._acknowledged
             for symptom, its_failure in _FAILURES.items():
                 values[symptom] = failure == its_failure
@@ -65,6 +70,7 @@ class Findings:
                 self._values[symptom] = cell != NO_CELL
         self._values[Symptom.COUNT_MISMATCH] = estimated.counter_disagrees
         self._values[Symptom.CHARGE_TIMEOUT] = commands.charge_timed_out
+        self._values[Symptom.DRAINED_ON_PLUG] = commands.drained_on_plug
 
     def _collect_rates(self, now_s: float) -> None:
         measured, host, values = self._snapshot.measured, self._snapshot.host, self._values

@@ -13,7 +13,7 @@ import math
 from typing import Final
 
 from bmsd.jit import kernel
-from bmsd.protection.symptoms import Symptom, note
+from bmsd.protection.symptoms import Symptom, dispute, note
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input
 from bmsd.structs import Record, Records
@@ -24,6 +24,7 @@ _LEAST_SWING: Final = 0.002
 _WIDEST_SWING: Final = 0.9999
 _NEAR_A_POLE: Final = 0.05
 _TEST_TOLERANCE: Final = 0.05
+_DISPUTING: Final = 10.0  # times the other method's figure
 _LONGEST_CYCLE_S, _LONGEST_CYCLE_TICKS = 60.0, 8
 
 
@@ -65,9 +66,13 @@ def _follow_switches(inputs: Channels, pack: Record, symptoms: Records) -> None:
 @kernel
 def observe_isolation(inputs: Channels, pack: Record, symptoms: Records) -> None:
     resistance, self_test = Input.ISOLATION_RESISTANCE.value, Input.ISOLATION_MONITOR_OK.value
-    ohm_per_v = fresh(inputs, resistance, pack.now_s) / pack.highest_v
-    note(symptoms, Symptom.ISOLATION, MONITOR, ohm_per_v, inputs.samples[resistance])
     failed = 1.0 - fresh(inputs, self_test, pack.now_s)
+    # A monitor that is starting, or broken, has measured nothing.
+    ohm_per_v = math.nan if failed > 0.0 else fresh(inputs, resistance, pack.now_s) / pack.highest_v
+    note(symptoms, Symptom.ISOLATION, MONITOR, ohm_per_v, inputs.samples[resistance])
     note(symptoms, Symptom.ISOLATION_TEST, MONITOR, failed, inputs.samples[self_test])
     if inputs.timeout_s[Input.ISOLATION_SWITCHES.value] > 0.0:
         _follow_switches(inputs, pack, symptoms)
+    switched = symptoms[Symptom.ISOLATION.value, SWITCHED].value
+    dispute(symptoms, Symptom.ISOLATION, MONITOR, switched > _DISPUTING * ohm_per_v)
+    dispute(symptoms, Symptom.ISOLATION, SWITCHED, ohm_per_v > _DISPUTING * switched)

@@ -7,7 +7,9 @@ from bmsd.arrays import Bools, Floats
 from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
 from bmsd.jit import kernel
-from bmsd.records.measurements import Channels, Measurements
+from bmsd.records.believed import BelievedCells, BelievedSensors
+from bmsd.records.measurements import Channels
+from bmsd.records.snapshot import Snapshot
 from bmsd.structs import Record, Records, record, records
 
 
@@ -17,23 +19,46 @@ class Readings(NamedTuple):
     inputs: Channels
     cell_current_a: Floats
     sensor_covers: Bools
+    on_cells: Bools  # [sensor]
+    cells: BelievedCells
+    sensors: BelievedSensors
+    contradicted: Bools
+    # As of the last tick.
+    allowed_a: Floats
+    charge_limit_a: Floats
 
     @classmethod
-    def of(cls, measured: Measurements) -> Self:
-        return cls(*(getattr(measured, name) for name in cls._fields))
+    def of(cls, snapshot: Snapshot) -> Self:
+        measured, believed, commands = snapshot.measured, snapshot.believed, snapshot.commands
+        return cls(
+            measured.cell_voltage,
+            measured.temperature,
+            measured.inputs,
+            measured.cell_current_a,
+            measured.sensor_covers,
+            measured.on_cells,
+            believed.cells,
+            believed.sensors,
+            believed.contradicted,
+            commands.allowed_a,
+            commands.charge.current_a,
+        )
 
 
 class Memory(NamedTuple):
     pack: Record
-    cells: Records
     sensors: Records
 
     @classmethod
-    def allocate(cls, config: Config, sensors: int) -> Self:
+    def allocate(cls, config: Config, sensors: int, capacity_ah: float) -> Self:
         ratings, nan = config.ratings, math.nan
         pack = record(
             grace_s=config.protection.startup_grace_s,
             idle_a=config.protection.idle_a(ratings),
+            trickle_a=config.protection.trickle_a(ratings),
+            percent_per_as=100 / (3600 * capacity_ah),
+            min_v=ratings.cell_voltage_min_v,
+            max_v=ratings.cell_voltage_max_v,
             peak_discharge_a=float(ratings.highest_discharge_a),
             peak_charge_a=float(ratings.highest_charge_a),
             discharge_tau_s=overload_time_constant_s(ratings.discharge_current_a, ratings.highest_discharge_a),
@@ -44,11 +69,19 @@ class Memory(NamedTuple):
             **dict.fromkeys(("started_s", "now_s"), nan),
             elapsed_s=0.0,
             ticks=0,
+            # What is believed, and what the contactors are closed for.
+            **dict.fromkeys(("current_a", "zeroed_a", "unmeasured_a", "believed_sum_v"), nan),
+            signal=0,
+            for_charging=False,
             # Over the fresh cells.
             **dict.fromkeys(("mean_v", "mean_a", "sum_v"), nan),
             # The current sensor.
             **dict.fromkeys(("discharge_a2", "charge_a2", "rise_v", "fall_v", "wrong_steps"), 0.0),
             **dict.fromkeys(("last_a", "changed_s", "lowest_v", "peak_v", "anchor_v", "anchor_a", "anchor_s"), nan),
+            # The loads, the charger and the link.
+            **dict.fromkeys(("unwanted_discharge", "unwanted_charge"), 0.0),
+            **dict.fromkeys(("plug", "share_at_opening", "share_before"), nan),
+            link_moved=False,
             # The switched-resistor test.
             shares=(nan,) * 4,
             position=0,
@@ -56,8 +89,8 @@ class Memory(NamedTuple):
             tests=0,
             tested_s=nan,
         )
-        channel = {"last": nan, "mean_then": nan, "smooth": nan}
-        return cls(pack, records(config.pack.series, drop_v=0.0, **channel), records(sensors, **channel))
+        of_a_sensor = dict.fromkeys(("last_c", "mean_then_c", "then_c", "then_s", "slope", "rise"), nan)
+        return cls(pack, records(sensors, **of_a_sensor))
 
 
 @kernel

@@ -13,15 +13,34 @@ from bmsd.records.events import Severity
 from bmsd.records.faults import Diagnosis
 
 # A threshold this far from its default is in the wrong unit, or switches the row off.
-_FURTHEST: Final = {Symptom.CELL_VOLTAGE: 1.0, Symptom.TEMPERATURE: 30.0}
+_FURTHEST: Final = dict.fromkeys((Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW), 1.0) | {
+    Symptom.TEMPERATURE: 30.0
+}
 _STALL_TICKS: Final = 4
 
 
 class Reaction(Enum):
     REPORT = "report"
     BLOCK = "no closing"
-    STOP = "stop"  # limits to zero, then open once the current has followed
+    STOP = "stop"  # for each purpose whose share is zero: limits to zero, then open once the current has followed
     OPEN = "open at once"
+
+
+class Release(Enum):
+    """What ends a fault, once its cause is gone."""
+
+    ITSELF = ""
+    OPERATOR = "latches"
+    CURE = "latches until cured"  # or until an operator clears it
+    INSPECTION = "latches until inspected"
+
+
+_WAYS_OUT: Final = {
+    Release.ITSELF: "",
+    Release.OPERATOR: "Then run `bmsd clear-faults`.",
+    Release.CURE: "{} is allowed and releases this, as does `bmsd clear-faults`.",
+    Release.INSPECTION: "Only `bmsd clear-faults --inspected` releases this.",
+}
 
 
 class Threshold(NamedTuple):
@@ -57,11 +76,25 @@ class Row(NamedTuple):
     reaction: Reaction = Reaction.REPORT
     discharge_share: float = 1.0
     charge_share: float = 1.0
-    latches: bool = False
+    release: Release = Release.ITSELF
+
+    @property
+    def latches(self) -> bool:
+        return self.release is not Release.ITSELF
+
+    @property
+    def bars_drive(self) -> bool:
+        return self.reaction is Reaction.BLOCK or (self.reaction is not Reaction.REPORT and not self.discharge_share)
+
+    @property
+    def bars_charge(self) -> bool:
+        return self.reaction is Reaction.BLOCK or (self.reaction is not Reaction.REPORT and not self.charge_share)
 
     @property
     def diagnosis(self) -> Diagnosis:
-        return Diagnosis(self.code, self.name, self.severity, self.advice)
+        """Its advice ends with the way out of a latch."""
+        way_out = _WAYS_OUT[self.release].format("Driving" if self.discharge_share else "Charging")
+        return Diagnosis(self.code, self.name, self.severity, f"{self.advice} {way_out}".rstrip())
 
 
 def tuned(table: Sequence[Row], config: Config) -> tuple[Row, ...]:
@@ -100,6 +133,8 @@ def _tuned_row(row: Row, change: RowSettings, figures: dict[str, float], config:
         raise InputError(f"{config.source}: protection.faults.{row.name}: {problem}.")
     threshold = default if change.threshold is None else change.threshold
     hysteresis = rule.hysteresis if change.hysteresis is None else change.hysteresis
+    if row.symptom == Symptom.INTERLOCK and config.protection.interlock == "stop":
+        row = row._replace(reaction=Reaction.STOP)
     confirm_s = row.confirm_s if change.confirm_s is None else change.confirm_s
     return row._replace(threshold=Threshold(rule.below, threshold, hysteresis=hysteresis), confirm_s=confirm_s)
 

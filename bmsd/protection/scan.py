@@ -3,24 +3,26 @@
 import math
 from typing import NamedTuple
 
-from bmsd.arrays import Bools, Floats
+from bmsd.arrays import Bools
 from bmsd.jit import kernel
-from bmsd.protection.cell_symptoms import observe_temperatures, observe_voltages
+from bmsd.protection.cell_symptoms import observe_voltages
 from bmsd.protection.current_symptoms import compare_with_voltage, observe_currents
 from bmsd.protection.debounce import debounce
 from bmsd.protection.isolation import observe_isolation
+from bmsd.protection.obedience import observe_obedience
 from bmsd.protection.readings import Memory, Readings, overdue_s
-from bmsd.protection.symptoms import OTHERS, RELAYS, VITAL, Gate, Symptom, note
+from bmsd.protection.switchgear_symptoms import observe_switchgear
+from bmsd.protection.symptoms import CONTRADICTABLE, OTHERS, UNBACKED, VITAL, Gate, Symptom, dispute, note
+from bmsd.protection.temperature_symptoms import observe_temperatures
+from bmsd.records.commands import CHARGING
 from bmsd.records.freshness import fresh
-from bmsd.records.measurements import Channels, Input
+from bmsd.records.measurements import Input
 from bmsd.structs import Record, Records
 
 
 class Scan(NamedTuple):
     readings: Readings
     memory: Memory
-    discharge_limit_a: Floats
-    charge_limit_a: Floats
     commanded: Bools  # [relay]
     gates: Bools  # [Gate]
     symptoms: Records  # [Symptom, channel]
@@ -29,61 +31,58 @@ class Scan(NamedTuple):
 
 
 @kernel
-def _observe_signals(inputs: Channels, pack: Record, symptoms: Records) -> None:
+def _observe_signals(readings: Readings, pack: Record, symptoms: Records) -> None:
+    inputs = readings.inputs
     interlock, crash, supply = Input.INTERLOCK_CLOSED.value, Input.CRASH.value, Input.SUPPLY_VOLTAGE.value
     note(symptoms, Symptom.INTERLOCK, 0, 1.0 - fresh(inputs, interlock, pack.now_s), inputs.samples[interlock])
     note(symptoms, Symptom.CRASH, 0, fresh(inputs, crash, pack.now_s), inputs.samples[crash])
     note(symptoms, Symptom.SUPPLY, 0, fresh(inputs, supply, pack.now_s), inputs.samples[supply])
+    dispute(symptoms, Symptom.SUPPLY, 0, readings.contradicted[supply])
     # A charger without mains is silent, and that is no fault.
     charger = Input.CHARGER_FAULT.value
     note(symptoms, Symptom.CHARGER_FAULT, 0, 1.0 * (fresh(inputs, charger, pack.now_s) > 0.0), inputs.samples[charger])
     note(symptoms, Symptom.REQUEST_OVERDUE, 0, overdue_s(inputs, Input.REQUEST.value, pack), pack.ticks)
     for channel in range(len(VITAL)):
         note(symptoms, Symptom.VITAL_OVERDUE, channel, overdue_s(inputs, VITAL[channel], pack), pack.ticks)
+        dispute(symptoms, Symptom.VITAL_OVERDUE, channel, VITAL[channel] not in UNBACKED)
     for channel in range(len(OTHERS)):
         note(symptoms, Symptom.OTHER_OVERDUE, channel, overdue_s(inputs, OTHERS[channel], pack), pack.ticks)
+    for channel in range(len(CONTRADICTABLE)):
+        signal = CONTRADICTABLE[channel]
+        note(symptoms, Symptom.CONTRADICTED, channel, 1.0 * readings.contradicted[signal], inputs.samples[signal])
 
 
 @kernel
-def _observe_switchgear(inputs: Channels, pack: Record, commanded: Bools, symptoms: Records) -> None:
-    energised = False
-    for relay in range(len(RELAYS)):
-        closed, sample = fresh(inputs, RELAYS[relay], pack.now_s), inputs.samples[RELAYS[relay]]
-        note(symptoms, Symptom.RELAY_CLOSED, relay, 0.0 if commanded[relay] else closed, sample)
-        note(symptoms, Symptom.RELAY_OPEN, relay, 1.0 - closed if commanded[relay] else 0.0, sample)
-        energised |= commanded[relay]
-    note(symptoms, Symptom.TICK_GAP, 0, pack.elapsed_s if energised else 0.0, pack.ticks)
-
-    pack_v, link = fresh(inputs, Input.PACK_VOLTAGE.value, pack.now_s), Input.LINK_VOLTAGE.value
-    share = 100.0 * fresh(inputs, link, pack.now_s) / (pack_v if pack_v > 0.0 else pack.sum_v)
-    note(symptoms, Symptom.LINK_SHARE, 0, share, inputs.samples[link])
-    note(symptoms, Symptom.LINK_GAP, 0, 100.0 - share, inputs.samples[link])
-    # Counted by the slower signal, or a sag could be paired with a current from before the load.
-    current = Input.CURRENT.value
-    idle_gap = 100.0 - share if abs(fresh(inputs, current, pack.now_s)) <= pack.idle_a else 0.0
-    slower = link if inputs.samples[link] < inputs.samples[current] else current
-    note(symptoms, Symptom.IDLE_LINK_GAP, 0, idle_gap, inputs.samples[slower])
+def _set_gates(gates: Bools, readings: Readings, pack: Record) -> None:
+    """Those that follow the current. On a plug, the pack gives or takes the heater's current during a hand-over."""
+    handed_over_a = max(readings.allowed_a[CHARGING] - readings.charge_limit_a[0], 0.0)
+    gates[Gate.CHARGING.value] = pack.current_a + handed_over_a < -pack.idle_a
+    gates[Gate.NOT_CHARGING.value] = not gates[Gate.CHARGING.value]
+    gates[Gate.UNLOADED.value] = not pack.current_a > pack.idle_a
+    gates[Gate.DISCHARGING.value] = not (gates[Gate.UNLOADED.value] or pack.for_charging)
+    gates[Gate.IN_USE.value] = gates[Gate.DISCHARGING.value] or gates[Gate.DRIVING.value]
 
 
 @kernel
-def scan(state: Scan, now_s: float) -> bool:
+def scan(state: Scan, now_s: float, believed: tuple[float, float, float, float], signal: int, clearing: bool) -> bool:
     """True if a row has tripped or recovered."""
     readings, pack, symptoms = state.readings, state.memory.pack, state.symptoms
     if math.isnan(pack.started_s):
         pack.started_s = pack.now_s = now_s
     pack.elapsed_s, pack.now_s = max(now_s - pack.now_s, 0.0), now_s
     pack.ticks += 1
+    pack.current_a, pack.zeroed_a, pack.unmeasured_a, pack.believed_sum_v = believed
+    pack.signal = max(signal, 0)
+    if clearing:
+        pack.unwanted_discharge = pack.unwanted_charge = 0.0
 
-    observe_voltages(readings, state.memory, symptoms)
+    observe_voltages(readings, pack, symptoms)
     observe_temperatures(readings, state.memory, symptoms)
-    observe_currents(readings.inputs, pack, state.discharge_limit_a, state.charge_limit_a, symptoms)
+    observe_currents(readings, pack, symptoms)
     compare_with_voltage(readings, pack, symptoms)
+    observe_obedience(readings, pack, state.gates[Gate.CLOSED.value], symptoms)
     observe_isolation(readings.inputs, pack, symptoms)
-    _observe_signals(readings.inputs, pack, symptoms)
-    _observe_switchgear(readings.inputs, pack, state.commanded, symptoms)
-
-    current_a = fresh(readings.inputs, Input.CURRENT.value, now_s)
-    state.gates[Gate.CHARGING.value] = current_a < -pack.idle_a
-    state.gates[Gate.DISCHARGING.value] = current_a > pack.idle_a
-    state.gates[Gate.UNLOADED.value] = not current_a > pack.idle_a
-    return debounce(state.rules, state.watches, symptoms, state.gates, pack.elapsed_s)
+    observe_switchgear(readings, pack, state.commanded, symptoms)
+    _observe_signals(readings, pack, symptoms)
+    _set_gates(state.gates, readings, pack)
+    return debounce(state.rules, state.watches, symptoms, state.gates, pack.elapsed_s, clearing)

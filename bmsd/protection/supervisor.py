@@ -5,72 +5,79 @@ import math
 import numpy as np
 
 from bmsd.arrays import NO_CELL
+from bmsd.config.protection import cooled
 from bmsd.config.root import Config
 from bmsd.jit import bind
 from bmsd.pacing import Every
+from bmsd.protection.bars import sum_up
 from bmsd.protection.coverage import is_monitored
 from bmsd.protection.debounce import build_rules, build_watches
 from bmsd.protection.findings import Findings
+from bmsd.protection.latches import Latches, Operator
 from bmsd.protection.readings import Memory, Readings
-from bmsd.protection.rows import Reaction, Row, tuned
+from bmsd.protection.rows import Row, tuned
 from bmsd.protection.scan import Scan, scan
 from bmsd.protection.symptoms import CURRENTS, MEANINGS, RELAYS, VITAL, Each, Gate, Symptom
 from bmsd.protection.table import DIAGNOSES, TABLE
 from bmsd.records.contactors import ContactorState
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.records.faults import Fault, FaultState
-from bmsd.records.measurements import Input
+from bmsd.records.measurements import Input, Request
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
 from bmsd.structs import records
 
 _ISOLATION_S = 0.25
+_LATCHES_S = 1.0
+_HEATS = {"discharge_a2": "discharge_tau_s", "charge_a2": "charge_tau_s"}
+_UNWANTED = ("unwanted_discharge", "unwanted_charge")
 
 
 class Protection:
-    def __init__(self, config: Config, snapshot: Snapshot) -> None:
-        self._snapshot, self._in_control = snapshot, config.in_control
+    def __init__(self, config: Config, snapshot: Snapshot, capacity_ah: float, relay_buses: int) -> None:
+        self._snapshot, self._config = snapshot, config
         self.rows = tuple(map(self._trusting, tuned(TABLE, config)))
-        measured, commands = snapshot.measured, snapshot.commands
-        sensors = len(measured.temperature.value)
+        sensors = len(snapshot.measured.temperature.value)
         self._widths = {Each.PACK: 1, Each.CELL: config.pack.series, Each.SENSOR: sensors}
         widest = max(config.pack.series, sensors, len(VITAL))
         self._state = state = Scan(
-            Readings.of(measured),
-            Memory.allocate(config, sensors),
-            commands.discharge.current_a,
-            commands.charge.current_a,
+            Readings.of(snapshot),
+            Memory.allocate(config, sensors, capacity_ah),
             commanded=np.zeros(len(RELAYS), np.bool_),
             gates=np.arange(len(Gate)) == Gate.ALWAYS,
-            symptoms=records((len(Symptom), widest), value=math.nan, sample=0),
+            symptoms=records((len(Symptom), widest), value=math.nan, sample=0, disputed=False),
             rules=build_rules(self.rows, [0] * len(self.rows)),
             watches=build_watches(len(self.rows), widest),
         )
-        self._scan = bind(scan, state, example=(0.0,))
+        self._scan = bind(scan, state, example=(0.0, (0.0,) * 4, 0, False))
         self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack.highest_v)
         self._isolation_ohm_per_v = state.symptoms["value"][Symptom.ISOLATION, :2]
-        self._findings = Findings(snapshot, state.symptoms, config.rates.loop_s)
+        self._findings = Findings(snapshot, state.symptoms, config, relay_buses)
+        self._latches = Latches(self.rows, snapshot, capacity_ah, config.in_control)
+        self._latches_due = Every(_LATCHES_S)
         self._standing: dict[int, Fault] = {}  # by row
         self._restored: list[int] = []
         self._switchgear: tuple[object, ...] = ()
-        self._clear_requests = snapshot.host.clear_requests
-        self._clear_signal = math.nan
-        self._clears_by_can = bool(measured.input_protected[Input.CLEAR_FAULTS])
+        self._requests = snapshot.host.clear_requests, snapshot.measured.clear_presses, snapshot.host.inspections
         snapshot.faults.table = DIAGNOSES
         self._survey()
 
     def check(self, now_s: float) -> None:
+        believed = self._snapshot.believed
         if self._snapshot.host.live != self._live:
             self._survey()
         if self._restored:
             self._resume(now_s)
-        clearing = self._asked_to_clear(now_s)
-        if clearing:
-            self._findings.acknowledge_store()
-        self._follow_switchgear()
+        operator = self._hear_operator(now_s)
+        self._follow_switchgear(now_s)
         self._findings.collect(now_s)
-        if self._scan(now_s) or clearing:
-            self._update(now_s, clearing)
+        figures = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a, believed.cell_sum_v
+        due = self._scan(now_s, figures, believed.current_signal, operator is not Operator.SILENT) or operator
+        if self._latches_due.take(now_s):
+            self._latches.follow(now_s, False)
+            due = due or self._standing or self._state.rules["tripped"].any()
+        if due:
+            self._update(now_s, operator)
         if self._isolation_due.take(now_s):
             monitor, switched = self._isolation_ohm_per_v.tolist()
             least = switched if math.isnan(monitor) or switched < monitor else monitor
@@ -84,14 +91,22 @@ class Protection:
                 "value": fault.value if math.isfinite(fault.value) else None,
             }
             for index, fault in self._standing.items()
-            if self.rows[index].latches
+            if self._latches.holds(index)
         }
-        return {"latched": latched}
+        pack = self._state.memory.pack
+        sums = {name: float(pack[name]) for name in (*_HEATS, *_UNWANTED)}
+        return {"latched": latched, "waivers": self._latches.save(), **sums}
 
     def restore(self, saved: Saved, off_s: float) -> None:
-        latched = saved.get("latched", {})
+        pack, latched = self._state.memory.pack, saved.get("latched", {})
+        for name, time_constant in _HEATS.items():
+            pack[name] = cooled(saved.get(name, 0.0), off_s, pack[time_constant], self._config.store.save_interval_s)
+        for name in _UNWANTED:
+            pack[name] = saved.get(name, 0.0)
+        self._latches.restore(saved.get("waivers", {}), off_s)
         for index, row in enumerate(self.rows):
             if row.name in latched:
+                self._latches.raised(index, stored=True)
                 entry, rule = latched[row.name], self._state.rules[index]
                 rule.channel = entry.get("channel", 0)
                 rule.value = math.nan if entry.get("value") is None else entry["value"]
@@ -112,7 +127,7 @@ class Protection:
         for rule, row in zip(self._state.rules, self.rows, strict=True):
             channels = MEANINGS[row.symptom].channels
             width = len(channels) if isinstance(channels, tuple) else self._widths[channels]
-            rule.width = width if is_monitored(row, self._snapshot, self._in_control) else 0
+            rule.width = width if is_monitored(row, self._snapshot, self._config.in_control) else 0
         self._sum_up()
 
     def _resume(self, now_s: float) -> None:
@@ -128,46 +143,56 @@ class Protection:
         self._restored.clear()
         self._sum_up()
 
-    def _asked_to_clear(self, now_s: float) -> bool:
-        requests = self._snapshot.host.clear_requests
-        asked, self._clear_requests = requests != self._clear_requests, requests
-        if self._clears_by_can:
-            before, self._clear_signal = self._clear_signal, self._snapshot.measured.fresh(Input.CLEAR_FAULTS, now_s)
-            return asked or (before == 0 and self._clear_signal > 0)
-        return asked
+    def _hear_operator(self, now_s: float) -> Operator:
+        host, before = self._snapshot.host, self._requests
+        self._requests = host.clear_requests, self._snapshot.measured.clear_presses, host.inspections
+        if self._requests == before:
+            return Operator.SILENT
+        self._snapshot.faults.clearings += 1
+        self._findings.acknowledge_store()
+        if host.inspections == before[-1]:
+            return Operator.CLEARS
+        detail = f"user {host.inspector_uid} states that the cells have been inspected"
+        self._snapshot.events.append(Event(now_s, EventKind.NOTE, "inspection", Severity.WARNING, detail=detail))
+        return Operator.HAS_INSPECTED
 
-    def _follow_switchgear(self) -> None:
-        contactors = self._snapshot.contactors
-        switchgear = (
-            contactors.close_negative,
-            contactors.close_precharge,
-            contactors.close_positive,
-            contactors.state,
-        )
+    def _follow_switchgear(self, now_s: float) -> None:
+        contactors, faults = self._snapshot.contactors, self._snapshot.faults
+        relays = contactors.close_negative, contactors.close_precharge, contactors.close_positive
+        switchgear = relays, contactors.state, faults.standing
         if switchgear != self._switchgear:
-            self._switchgear, state = switchgear, self._state
-            state.commanded[:] = switchgear[: len(RELAYS)]
-            state.gates[Gate.OPEN] = not state.commanded.any()
-            state.gates[Gate.CLOSED] = contactors.state in (ContactorState.CLOSED, ContactorState.STOPPING)
+            self._switchgear, state, closed = switchgear, self._state, contactors.is_closed
+            state.commanded[:] = relays
+            state.memory.pack.for_charging = closed and contactors.purpose is Request.CHARGE
+            state.gates[Gate.OPEN], state.gates[Gate.CLOSED] = not any(relays), closed
+            state.gates[Gate.DRIVING] = closed and contactors.purpose is Request.DRIVE
+            running = contactors.state is ContactorState.CLOSED
+            state.gates[Gate.CHARGE_BARRED] = running and faults.charge_bar.stops
+            state.gates[Gate.DISCHARGE_BARRED] = running and faults.drive_bar.stops
+            self._latches.follow(now_s, any(relays))
 
-    def _update(self, now_s: float, clearing: bool) -> None:
-        for index, tripped in enumerate(self._state.rules["tripped"].tolist()):
-            if tripped and index not in self._standing:
-                self._raise(index, now_s)
-            elif not tripped and index in self._standing and (clearing or not self.rows[index].latches):
-                self._release(index, now_s)
-        self._sum_up()
+    def _update(self, now_s: float, operator: Operator) -> None:
+        changed = False
+        for index, channels in enumerate(self._state.rules["tripped"].tolist()):
+            if index not in self._standing:
+                if channels and not self._latches.is_waived(index, channels, now_s):
+                    self._raise(index, now_s)
+                    changed = True
+            elif (way_out := self._latches.way_out(index, channels, operator, now_s)) is not None:
+                self._release(index, now_s, way_out)
+                changed = True
+        self._sum_up(changed)
 
     def _raise(self, index: int, now_s: float) -> None:
         row, rule = self.rows[index], self._state.rules[index]
         cell, detail = self._place(row, int(rule.channel))
         fault = self._standing[index] = Fault(row.diagnosis, now_s, cell, float(rule.value))
+        self._latches.raised(index)
         self._report(now_s, EventKind.RAISED, fault, fault.value, detail)
 
-    def _release(self, index: int, now_s: float) -> None:
+    def _release(self, index: int, now_s: float, detail: str) -> None:
         fault, rule = self._standing.pop(index), self._state.rules[index]
         peak, rule.peak = float(rule.sign * rule.peak), -math.inf
-        detail = "released on request" if self.rows[index].latches else ""
         self._report(now_s, EventKind.CLEARED, fault, peak if math.isfinite(peak) else math.nan, detail)
 
     def _report(self, now_s: float, kind: EventKind, fault: Fault, value: float, detail: str) -> None:
@@ -186,19 +211,11 @@ class Protection:
             return int(covered.argmax()) if is_local else NO_CELL, f"temperature sensor {channel + 1}"
         return channel if channels == Each.CELL else self._findings.cells.get(row.symptom, NO_CELL), ""
 
-    def _sum_up(self) -> None:
-        faults, rules, standing = self._snapshot.faults, self._state.rules, self._standing
+    def _sum_up(self, changed: bool = True) -> None:
+        faults, rules = self._snapshot.faults, self._state.rules
         states = [FaultState.HEALTHY if width else FaultState.NOT_MONITORED for width in rules["width"].tolist()]
-        for index in standing:
+        for index in self._standing:
             states[index] = FaultState.ACTIVE if rules["tripped"][index] else FaultState.LATCHED
-        order = sorted(standing, key=lambda index: (-self.rows[index].severity, standing[index].raised_s))
-        rows = [self.rows[index] for index in order]
-        faults.states, faults.standing = states, tuple(standing[index] for index in order)
-        faults.fatal = any(row.severity == Severity.FATAL for row in rows)
-        faults.open_at_once = any(row.reaction == Reaction.OPEN for row in rows)
-        faults.discharge_share = min((row.discharge_share for row in rows), default=1.0)
-        faults.charge_share = min((row.charge_share for row in rows), default=1.0)
-        blockers = [standing[index] for index in order if self.rows[index].reaction != Reaction.REPORT]
-        faults.blocker, faults.blocker_cell = (
-            (blockers[0].diagnosis.name, blockers[0].cell) if blockers else ("", NO_CELL)
-        )
+        faults.states = states
+        if changed:
+            sum_up(faults, [(self.rows[index], fault) for index, fault in self._standing.items()])

@@ -8,6 +8,7 @@ from typing import Final, Self
 import numpy as np
 
 from bmsd.arrays import NO_CELL, Bools, Floats, Ints
+from bmsd.records.obstacles import Obstacle
 
 
 class Horizon(IntEnum):
@@ -35,6 +36,7 @@ class Constraint(IntEnum):
 
 
 HORIZONS: Final = len(Horizon)
+DISCHARGING, CHARGING = 0, 1
 
 
 @dataclass(slots=True)
@@ -66,15 +68,19 @@ class Commands:
     discharge: Limits = field(default_factory=Limits)
     charge: Limits = field(default_factory=Limits)
     limits_from_fallback: bool = False
+    # [DISCHARGING, CHARGING]: what protection holds the pack's current to. On a plug this is not the published limits.
+    allowed_a: Floats = field(default_factory=lambda: np.zeros(2))
 
     energy_wh: float = nan  # until the weakest cell is empty
     energy_available_wh: float = nan  # the part of it that can be drawn at this temperature
     time_to_full_s: float = nan
 
     charge_state: ChargeState = ChargeState.UNPLUGGED
+    charge_obstacle: Obstacle = Obstacle.UNPLUGGED  # why no charge flows
     charger_on: bool = False
     charger_voltage_v: float = 0.0
     charger_current_a: float = 0.0
+    charger_load_a: float = 0.0  # the part of it that is meant for loads on the link, and not for the pack
     charges_to_full: int = 0  # charges that ended by tapering at the top voltage
 
     cooling: bool = False
@@ -85,6 +91,7 @@ class Commands:
     bleed_stuck_cell: int = NO_CELL
     bleed_open_cell: int = NO_CELL
     charge_timed_out: bool = False
+    drained_on_plug: bool = False
 
     @classmethod
     def allocate(cls, cells: int) -> Self:

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 from bmsd.arrays import NO_CELL
 from bmsd.records.measurements import Request
+from bmsd.records.obstacles import Obstacle
 
 
 class ContactorState(IntEnum):
@@ -49,7 +50,13 @@ class Contactors:
     close_precharge: bool = False
     close_positive: bool = False
     limit_share: float = 0.0  # 1 while closed or observing, ramping down while stopping, else 0
-    refusal: str = ""  # why they will not close, in words
+    obstacle: Obstacle = Obstacle.STARTING  # why they are not closing
+    refusal: str = ""  # the same in words, unless nothing but a request is lacking
     refusal_cell: int = NO_CELL
+    refusal_code: int = 0  # of the fault, if one is the obstacle
     failure: Failure = Failure.NONE  # a finding for the fault table, which lasts one tick
     operations: int = 0  # closings since the start
+
+    @property
+    def is_closed(self) -> bool:
+        return self.state is ContactorState.CLOSED or self.state is ContactorState.STOPPING

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
+
+import numpy as np
 
 from bmsd.arrays import NO_CELL, Floats, unknown
+
+# Cells that relax or cool at different rates pass for leaking, but not by this much of the capacity.
+NOTABLE_LEAK: Final = 0.012
 
 
 class CellHealth(NamedTuple):
@@ -16,6 +21,7 @@ class CellHealth(NamedTuple):
     surface_temperature_c: Floats
     leak_a: Floats  # the drain beyond that of the median cell, and beyond the bleeding that was commanded
     leak_sigma_a: Floats
+    leaked: Floats  # what that has taken in about the last two days, over the capacity
 
 
 @dataclass(slots=True)
@@ -39,4 +45,4 @@ class Health:
 
     @classmethod
     def allocate(cls, cells: int) -> Self:
-        return cls(CellHealth(*(unknown(cells) for _ in CellHealth._fields)))
+        return cls(CellHealth(*(unknown(cells) for _ in CellHealth._fields))._replace(leaked=np.zeros(cells)))

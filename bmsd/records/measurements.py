@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from math import nan
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 
 from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
+
+_CHANGES_KEPT: Final = 8
 
 
 class Input(IntEnum):
@@ -58,6 +60,13 @@ class Channels(NamedTuple):
         return cls(unknown(count), np.full(count, -np.inf), unknown(count), *counters)
 
 
+class Changes(NamedTuple):
+    """A signal's latest values, each noted as it came, so that none is lost between two ticks."""
+
+    ring: Floats
+    total: Ints  # one number: how many there have been
+
+
 @dataclass(slots=True)
 class Measurements:
     cell_voltage: Channels
@@ -66,20 +75,18 @@ class Measurements:
     input_protected: Bools  # the input's frame carries a checksum
     sensor_covers: Bools  # [sensor, cell]
     cell_current_a: Floats  # the pack current at each cell voltage's own timestamp
-    cell_temperature_c: Floats  # mean of the fresh sensors that cover each cell
+    requests: Changes
 
     checks_checksums: bool = False  # some mapped message has one
     checks_counters: bool = False
 
     # Taken over fresh channels alone, at every tick.
-    current_a: float = nan
+    current_a: float = nan  # of the sensor that is being counted
     cell_voltage_min_v: float = nan
     cell_voltage_max_v: float = nan
     lowest_cell: int = NO_CELL
     highest_cell: int = NO_CELL
     cell_sum_v: float = nan  # known only while every cell is fresh
-    temperature_min_c: float = nan
-    temperature_max_c: float = nan
 
     # Totals since the start. Charge is integrated over every valid current sample.
     discharged_ah: float = 0.0
@@ -88,6 +95,7 @@ class Measurements:
     frames_rejected: int = 0
     counter_errors: int = 0
     checksum_errors: int = 0
+    clear_presses: int = 0  # rising edges of a `clear_faults` signal that has a checksum
 
     @classmethod
     def allocate(cls, cells: int, sensors: int) -> Self:
@@ -98,8 +106,13 @@ class Measurements:
             input_protected=np.zeros(len(Input), np.bool_),
             sensor_covers=np.ones((sensors, cells), np.bool_),
             cell_current_a=unknown(cells),
-            cell_temperature_c=unknown(cells),
+            requests=Changes(unknown(_CHANGES_KEPT), np.zeros(1, np.int64)),
         )
+
+    @property
+    def on_cells(self) -> Bools:
+        """For each temperature sensor: it covers some cell, and is not on a fuse or a board."""
+        return np.asarray(self.sensor_covers.any(axis=1))
 
     def is_mapped(self, signal: Input) -> bool:
         return self.inputs.timeout_s.item(signal) > 0

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import nan
 from typing import Self
 
+from bmsd.records.believed import Believed
 from bmsd.records.commands import Commands
 from bmsd.records.contactors import Contactors
 from bmsd.records.estimates import Estimates
@@ -19,6 +20,7 @@ class Snapshot:
     """A stage writes its own record in place. It reads earlier stages' as of this tick, later ones' as of the last."""
 
     measured: Measurements
+    believed: Believed
     estimated: Estimates
     health: Health
     commands: Commands
@@ -30,5 +32,6 @@ class Snapshot:
 
     @classmethod
     def around(cls, measured: Measurements) -> Self:
-        cells = len(measured.cell_voltage.value)
-        return cls(measured, Estimates.allocate(cells), Health.allocate(cells), Commands.allocate(cells))
+        sensors, cells = measured.sensor_covers.shape
+        believed = Believed.allocate(cells, sensors)
+        return cls(measured, believed, Estimates.allocate(cells), Health.allocate(cells), Commands.allocate(cells))

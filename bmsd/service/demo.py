@@ -84,5 +84,5 @@ def status_line(snapshot: Snapshot) -> str:
         return f"{snapshot.time_s:4.0f} s  {state}"
     return (
         f"{snapshot.time_s:4.0f} s  {state}  SOC {100 * estimated.soc:.1f}±{300 * estimated.soc_sigma:.1f}%  "
-        f"{measured.current_a:z.0f} A  {measured.cell_sum_v:.0f} V  {commands.bleed.sum()} bleeding  {faults}"
+        f"{snapshot.believed.current_a:z.0f} A  {measured.cell_sum_v:.0f} V  {commands.bleed.sum()} bleeding  {faults}"
     )

@@ -85,7 +85,7 @@ class ControlLoop:
                 self._bus_troubles[name] = trouble
                 text = f"bus {name}: {self._config.buses[name].channel} {trouble or 'is up'}"
                 self._supervision.log(Line(f"bus {name}", text, LOG_WARNING if trouble else LOG_INFO))
-        self._host.bus_down = any(self._bus_troubles.values())
+        self._host.buses_down = sum(1 << bus for bus, trouble in enumerate(self._bus_troubles.values()) if trouble)
         self._host.frames_dropped = self._buses.frames_dropped
 
     def _report_progress(self) -> None:

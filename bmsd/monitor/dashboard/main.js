@@ -26,13 +26,14 @@ function judge(state) {
   }
   const [worst] = state.faults;
   if (worst) {
-    const headline = { fatal: "Not safe to use", derate: "Power is reduced" }[worst.severity] ?? "Needs attention";
+    const fatal = state.barred.length === 1 ? `${state.barred[0]} is barred` : "Not safe to use";
+    const headline = { fatal, derate: "Power is reduced" }[worst.severity] ?? "Needs attention";
     return [worst.severity in SIGNS ? worst.severity : "warning", `${headline}: ${words(worst.name)}${place(worst)}`, worst.advice];
   }
   if (state.soc === null || state.current_a === null) {
     return ["warning", "Waiting for measurements", "Some cell or the current has not reported."];
   }
-  return ["good", "The pack is safe", `No fault. ${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored.`];
+  return ["good", "No fault found", `${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored.`];
 }
 
 function showCharge(state) {
@@ -46,6 +47,7 @@ function showCharge(state) {
     ["Charger", state.charging],
     ["Time to full", figure(state.time_to_full_min, 0, "min")],
   ]);
+  byId("not-charging").textContent = state.charge_obstacle && `Not charging: ${words(state.charge_obstacle)}. ${state.charge_remedy}`;
 }
 
 function showPower(state) {
@@ -66,7 +68,7 @@ function showPower(state) {
 
 function showContactors(state) {
   byId("contactors").textContent = state.contactors;
-  byId("refusal").textContent = state.refusal && `Will not close: ${words(state.refusal)}`;
+  byId("refusal").textContent = state.refusal && `Will not close: ${words(state.refusal)}. ${state.closing_remedy}`;
   const position = (closed) => (closed ? "● closed" : "○ open");
   const relay = ({ command, feedback }) => {
     if (feedback === null) return command === null ? "unknown" : `told ${position(command)}`;

@@ -1,0 +1,67 @@
+"""What a pack on the plug must be watched for: a charger that fails, a charge that never ends, and a drain."""
+
+import math
+from typing import Final
+
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.config.root import Config
+from bmsd.records.commands import DISCHARGING, ChargeState
+from bmsd.records.measurements import Input, Request
+from bmsd.records.snapshot import Snapshot
+
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 600.0  # after a charger's fault; each one that follows soon doubles it
+_IDLE_S: Final = 30.0
+# Of the capacity, drawn while the pack is meant to charge: with charge to spare, and without.
+_DRAIN, _DRAIN_WHEN_EMPTY = 0.05, 0.004
+_NOT_MEANT_TO_CHARGE: Final = (ChargeState.COMPLETE, ChargeState.UNPLUGGED)
+
+
+class ChargeWatch:
+    def __init__(self, config: Config, capacity_ah: float, snapshot: Snapshot) -> None:
+        self._snapshot, self._timeout_s = snapshot, config.charging.timeout_s
+        self._capacity_as = capacity_ah * SECONDS_PER_HOUR
+        self._trickle_a = config.protection.trickle_a(config.ratings)
+        self._available, self._plugged, self._clearings = False, False, snapshot.faults.clearings
+        self._pause_s, self._well_s = 0.0, math.inf
+        self.failed_s = self._charging_s = self._idle_s = self._drained = 0.0
+
+    @property
+    def charger_is_well(self) -> bool:
+        return self._well_s > self._pause_s
+
+    @property
+    def charger_is_idle(self) -> bool:
+        return self._idle_s > _IDLE_S
+
+    def update(self, now_s: float, duration_s: float, plugged: bool) -> None:
+        snapshot, out = self._snapshot, self._snapshot.commands
+        report = snapshot.measured.fresh(Input.CHARGER_FAULT, now_s)
+        if plugged != self._plugged or snapshot.faults.clearings != self._clearings:
+            self._charging_s = self._drained = self._pause_s = 0.0
+        elif report == 0 and not self._available:
+            self._drained = 0.0
+        self._available, self._plugged, self._clearings = report == 0, plugged, snapshot.faults.clearings
+        self._follow_charger(duration_s, report > 0)
+        flows = snapshot.believed.zeroed_current_a < -self._trickle_a
+        self._idle_s = self._idle_s + duration_s if out.charger_on and not flows else 0.0
+        if out.charge_state is ChargeState.COMPLETE:
+            self._charging_s = 0.0
+        self._charging_s += duration_s * (out.charger_on and flows)
+        self._count_drain(duration_s)
+        out.charge_timed_out, out.drained_on_plug = self._charging_s > self._timeout_s, self._drained >= 1
+
+    def _follow_charger(self, duration_s: float, failed: bool) -> None:
+        if failed and not self.failed_s:
+            soon = self._well_s < self._pause_s + _LONGEST_PAUSE_S
+            self._pause_s = min(max(2 * self._pause_s * soon, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
+        self.failed_s = self.failed_s + duration_s if failed else 0.0
+        self._well_s = 0.0 if failed else self._well_s + duration_s
+
+    def _count_drain(self, duration_s: float) -> None:
+        snapshot, out = self._snapshot, self._snapshot.commands
+        current_a, spare = snapshot.believed.zeroed_current_a, out.allowed_a.item(DISCHARGING) > self._trickle_a
+        if snapshot.contactors.purpose is not Request.CHARGE or not abs(current_a) > self._trickle_a:
+            return
+        if not spare or out.charge_state not in _NOT_MEANT_TO_CHARGE:
+            allowance_as = (_DRAIN if spare else _DRAIN_WHEN_EMPTY) * self._capacity_as
+            self._drained = max(self._drained + current_a * duration_s / allowance_as, 0.0)

@@ -1,0 +1,84 @@
+"""The pack voltage as the second line behind each cell's reading.
+
+Its sensor is too coarse to check one cell outright. But its gain against the sum of the cells lasts, so that is learnt,
+and what remains shows a change: r = v_pack / gain - Σ v. A reading that steps by s while r steps by -s is wrong, and
+r + s is how far that cell has truly moved.
+"""
+
+import math
+from typing import Final
+
+from bmsd.arrays import NO_CELL
+from bmsd.jit import kernel
+from bmsd.plausibility.state import State, followed, smoothing
+from bmsd.records.freshness import fresh
+from bmsd.records.measurements import Input
+
+USUAL_S, RECENT_S = 60.0, 1.0
+_LEARNING_S: Final = 3.0
+_SMALLEST_V: Final = 0.05
+_SIGMAS: Final = 4.0
+_MATCH: Final = 0.3  # of the step
+_MATCHED_S: Final = 0.5
+_BUSBARS: Final = 0.15  # of the cells' resistance: the most that lies inside the pack's measurement alone
+
+
+@kernel
+def doubt_v(state: State) -> float:
+    """How much of the residual may be the pack sensor's own. It is infinite while there is no residual."""
+    pack = state.memory.pack
+    if pack.learnt_s < _LEARNING_S or math.isnan(fresh(state.seen.inputs, Input.PACK_VOLTAGE.value, pack.now_s)):
+        return math.inf
+    busbars_v = _BUSBARS * len(state.memory.cells) * pack.ohm * abs(pack.current_a - pack.usual_a)
+    return _SIGMAS * math.sqrt(pack.scatter_v2) + (0.0 if math.isnan(busbars_v) else busbars_v)
+
+
+@kernel
+def follow_residual(state: State) -> None:
+    """A cell that has stopped reporting counts with its last value."""
+    pack, sum_v = state.memory.pack, 0.0
+    for index in range(len(state.memory.cells)):
+        sum_v += state.seen.voltage.value[index] - state.memory.cells[index].bleed_error_v
+    pack_v = fresh(state.seen.inputs, Input.PACK_VOLTAGE.value, pack.now_s)
+    pack.ratio = pack_v / sum_v
+    pack.residual_v = followed(pack.residual_v, pack_v / pack.gain - sum_v, smoothing(pack, RECENT_S))
+
+
+@kernel
+def learn_pack_sensor(state: State) -> None:
+    """Call while every cell's reading is believed."""
+    pack = state.memory.pack
+    if pack.matched_s == 0.0 and not math.isnan(pack.ratio):
+        pack.learnt_s += pack.elapsed_s
+        gain = smoothing(pack, min(pack.learnt_s + RECENT_S, USUAL_S))
+        pack.gain = followed(pack.gain, pack.ratio, gain)
+        pack.usual_a = followed(pack.usual_a, pack.current_a, gain)
+        pack.scatter_v2 += gain * (pack.residual_v**2 - pack.scatter_v2)
+
+
+@kernel
+def _stepped_cell(state: State) -> int:
+    """The cell that has stepped furthest, if the residual has stepped as far the other way."""
+    pack, cells, furthest = state.memory.pack, state.memory.cells, 0
+    for index in range(len(cells)):
+        furthest = index if abs(cells[index].recent_v) > abs(cells[furthest].recent_v) else furthest
+    size_v = abs(cells[furthest].recent_v)
+    matches = abs(cells[furthest].recent_v + pack.residual_v) < _MATCH * size_v
+    return furthest if matches and size_v > max(_SMALLEST_V, doubt_v(state)) else NO_CELL
+
+
+@kernel
+def find_misread(state: State) -> None:
+    """One cell at a time. It stays suspect until both its reading and the residual are halfway back."""
+    pack = state.memory.pack
+    if pack.misread_cell == NO_CELL:
+        stepped = _stepped_cell(state)
+        pack.matched_s = 0.0 if stepped == NO_CELL else pack.matched_s + pack.elapsed_s
+        if pack.matched_s >= _MATCHED_S:
+            pack.misread_cell, pack.offset_v = stepped, state.cells.step_v[stepped]
+    else:
+        shown_v = max(abs(state.memory.cells[pack.misread_cell].recent_v), abs(pack.residual_v))
+        if shown_v < min(abs(pack.offset_v), 2 * _SMALLEST_V + math.sqrt(pack.scatter_v2) * _SIGMAS) / 2:
+            pack.misread_cell, pack.matched_s = NO_CELL, 0.0
+    for index in range(len(state.memory.cells)):
+        state.cells.misread_v[index] = abs(pack.offset_v) if index == pack.misread_cell else 0.0

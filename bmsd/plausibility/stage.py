@@ -1,0 +1,81 @@
+"""The stage between decoding and estimating: measurements become what is believed."""
+
+import math
+
+from bmsd.arrays import NO_CELL
+from bmsd.cell.model import PackCell
+from bmsd.config.root import Config
+from bmsd.jit import bind, kernel
+from bmsd.plausibility.cells import judge_cells, take_cell_readings
+from bmsd.plausibility.circuit import judge_circuit
+from bmsd.plausibility.currents import judge_currents
+from bmsd.plausibility.state import State
+from bmsd.plausibility.thermistors import judge_thermistors
+from bmsd.records.contactors import ContactorState
+from bmsd.records.measurements import Input, Request
+from bmsd.records.snapshot import Snapshot
+from bmsd.records.stored import Saved
+
+_PLUG = Input.CHARGER_PLUGGED.value
+_OF_A_MISREADING = ("offset_v", "gain", "usual_a", "scatter_v2", "learnt_s")
+
+
+class Plausibility:
+    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self.state = State.allocate(config, cell.tables, snapshot)
+        self._judge = bind(_judge, self.state, example=(0.0, False, False, False))
+        self._clearings = snapshot.faults.clearings
+
+    def check(self, now_s: float) -> None:
+        contactors, out = self._snapshot.contactors, self._snapshot.believed
+        if self._snapshot.faults.clearings != self._clearings:
+            self._clearings = self._snapshot.faults.clearings
+            self._start_afresh()
+        closed = contactors.is_closed
+        is_open = not (contactors.close_negative or contactors.state is ContactorState.OBSERVING)
+        (
+            (out.current_a, out.current_signal, out.zeroed_current_a, out.unmeasured_current_a),
+            (out.cell_voltage_max_v, out.cell_sum_v, out.temperature_min_c, out.temperature_max_c),
+            (out.stands_in, out.plugged),
+        ) = self._judge(now_s, is_open, closed, closed and contactors.purpose is Request.DRIVE)
+
+    def save(self) -> Saved:
+        """A step shows only as it happens, so a restart must not forget it."""
+        pack = self.state.memory.pack
+        if pack.misread_cell == NO_CELL:
+            return {}
+        figures = {name: float(pack[name]) for name in _OF_A_MISREADING if math.isfinite(pack[name])}
+        usual_v = float(self.state.memory.cells[pack.misread_cell].usual_v)
+        return {"misread": figures | {"cell": int(pack.misread_cell), "usual_v": usual_v}}
+
+    def restore(self, saved: Saved, off_s: float) -> None:
+        misread, pack, cells = saved.get("misread"), self.state.memory.pack, self.state.memory.cells
+        if misread and misread["cell"] < len(cells):
+            for name in _OF_A_MISREADING:
+                pack[name] = misread.get(name, math.nan)
+            pack.misread_cell, pack.residual_v = misread["cell"], -pack.offset_v
+            cells[pack.misread_cell].usual_v = misread["usual_v"]
+
+    def _start_afresh(self) -> None:
+        """The operator vouches for a reading that had stepped."""
+        pack, cells = self.state.memory.pack, self.state.memory.cells
+        if pack.misread_cell != NO_CELL:
+            cells[pack.misread_cell].usual_v = pack.gain = math.nan
+            cells[pack.misread_cell].recent_v = pack.residual_v = pack.matched_s = 0.0
+            pack.misread_cell = NO_CELL
+
+
+@kernel
+def _judge(state: State, now_s: float, is_open: bool, closed: bool, driving: bool) -> tuple[object, ...]:
+    pack = state.memory.pack
+    pack.elapsed_s, pack.now_s = now_s - pack.now_s if now_s > pack.now_s else 0.0, now_s
+    pack.open, pack.closed, pack.driving = is_open, closed, driving
+    judge_thermistors(state)
+    take_cell_readings(state)
+    judge_currents(state)
+    stands_in = judge_cells(state) > 0 and not math.isnan(pack.sum_v)
+    judge_circuit(state)
+    currents = pack.current_a, pack.signal, pack.zeroed_a, pack.unmeasured_a
+    plugged = pack.plug_read and not state.contradicted[_PLUG]
+    return currents, (pack.highest_v, pack.sum_v, pack.coldest_c, pack.hottest_c), (stands_in, plugged)

@@ -1,0 +1,140 @@
+"""What the plausibility kernels read, write and remember."""
+
+import math
+from typing import Final, NamedTuple, Self
+
+import numpy as np
+
+from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
+from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
+from bmsd.cell.tables import CellTables
+from bmsd.config.root import Config
+from bmsd.jit import bind, inline, kernel
+from bmsd.records.believed import BelievedCells, BelievedSensors
+from bmsd.records.measurements import Channels, Input
+from bmsd.records.snapshot import Snapshot
+from bmsd.structs import Record, Records, record, records
+
+COLDEST_C, STEP_K, TEMPERATURES = -40.0, 5.0, 21  # the grid of `pulse_ohm`
+_PULSE_S: Final = 1.0
+_COARSEST_V: Final = 0.01
+
+
+class Evidence(NamedTuple):
+    voltage: Channels
+    temperature: Channels
+    inputs: Channels
+    cell_current_a: Floats
+    covers: Bools  # [sensor, cell]
+    on_cells: Bools  # [sensor]
+    bleed: Bools
+    pulse_ohm: Floats  # of one cell, half full
+
+
+class Memory(NamedTuple):
+    pack: Record
+    cells: Records
+    sensors: Records
+    currents: Records  # [first, second]
+    scratch: Floats
+    counts: Ints
+
+
+class State(NamedTuple):
+    seen: Evidence
+    memory: Memory
+    cells: BelievedCells
+    sensors: BelievedSensors
+    contradicted: Bools
+
+    @classmethod
+    def allocate(cls, config: Config, tables: CellTables, snapshot: Snapshot) -> Self:
+        measured, believed, covers = snapshot.measured, snapshot.believed, snapshot.measured.sensor_covers
+        pulse_ohm = bind(_pulse_ohm, tables, example=(0.0,))
+        seen = Evidence(
+            measured.cell_voltage,
+            measured.temperature,
+            measured.inputs,
+            measured.cell_current_a,
+            covers,
+            measured.on_cells,
+            snapshot.commands.bleed if config.in_control else np.zeros_like(snapshot.commands.bleed),
+            np.array([pulse_ohm(COLDEST_C + STEP_K * point) for point in range(TEMPERATURES)]),
+        )
+        return cls(seen, _memory(config, len(covers)), believed.cells, believed.sensors, believed.contradicted)
+
+
+def _memory(config: Config, sensors: int) -> Memory:
+    ratings, count, nan = config.ratings, config.pack.series, math.nan
+    pack = record(
+        min_v=ratings.cell_voltage_min_v,
+        max_v=ratings.cell_voltage_max_v,
+        rated_a=float(max(ratings.discharge_current_a, ratings.charge_current_a)),
+        peak_a=float(ratings.highest_current_a),
+        idle_a=config.protection.idle_a(ratings),
+        # The clock, and what the contactors were told at the last tick.
+        now_s=nan,
+        elapsed_s=0.0,
+        **dict.fromkeys(("open", "closed", "driving"), False),
+        # The typical cell.
+        **dict.fromkeys(("level_v", "usual_level_v", "recent_level_v", "sum_v", "highest_v", "ohm"), nan),
+        resolution_v=_COARSEST_V,
+        liveliness=0.0,  # the share of samples that differ from the one before
+        # Of the typical cell's reading, since the start.
+        changes=0.0,
+        travelled_v=0.0,
+        moved_s=-math.inf,  # when any cell's reading last changed
+        moved_pack_v=nan,
+        # The pack voltage against the sum of the cells.
+        **dict.fromkeys(("ratio", "gain", "usual_a"), nan),
+        **dict.fromkeys(("learnt_s", "residual_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
+        misread_cell=NO_CELL,
+        # The temperatures.
+        temperature_stamp=-1,
+        **dict.fromkeys(("coldest_c", "hottest_c"), nan),
+        # The current.
+        signal=Input.CURRENT.value,
+        loser=-1,  # of the two sensors, while they disagree
+        **dict.fromkeys(("current_a", "zeroed_a", "recent_link_v", "jumped_s", "vetoed_a"), nan),
+        **dict.fromkeys(("open_s", "unmeasured_a", "jump_a"), 0.0),
+        # The switchgear and the plug.
+        **dict.fromkeys(("gap_s", "disproved_s"), 0.0),
+        plug_read=False,
+    )
+    cells = records(
+        count,
+        **dict.fromkeys(("pattern", "sample", "repeats"), 0),
+        **dict.fromkeys(("settles_s", "bleed_error_v", "travelled_then_v", "changes_then", "recent_v"), 0.0),
+        **dict.fromkeys(("apart_v", "last_v", "level_then_v", "usual_v"), nan),
+        settling=False,
+    )
+    return Memory(
+        pack,
+        cells,
+        records(sensors, sample=0, held_c=nan, last_c=nan, jumped=False, fell=False),
+        records(2, recent_a=0.0, zero_a=0.0, zeroed_s=0.0, last_a=nan, sample=0, repeats=0),
+        unknown(max(count, sensors)),
+        np.zeros(count, np.int64),
+    )
+
+
+@kernel
+def _pulse_ohm(tables: CellTables, temperature_c: float) -> float:
+    rested, current_a = CellState(0.5, temperature_c, 0.0, (0.0, 0.0, 0.0, 0.0), 1.0, 1.0), tables.capacity_ah
+    return (
+        overpotential_v(tables, advance(tables, rested, current_a, hold_for(tables, _PULSE_S)), current_a) / current_a
+    )
+
+
+@kernel
+def smoothing(pack: Record, time_constant_s: float) -> float:
+    """The gain of a first-order low-pass filter over this tick."""
+    return -math.expm1(-pack.elapsed_s / time_constant_s)
+
+
+@inline
+def followed(smooth: float, value: float, gain: float) -> float:
+    """One step of that filter. It starts at the first value, and waits through unknown ones."""
+    if math.isnan(value):
+        return smooth
+    return value if math.isnan(smooth) else smooth + gain * (value - smooth)

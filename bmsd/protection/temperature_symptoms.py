@@ -1,0 +1,69 @@
+"""Symptoms in the temperatures."""
+
+import math
+from typing import Final
+
+from bmsd.jit import inline, kernel
+from bmsd.protection.readings import Memory, Readings, overdue_s
+from bmsd.protection.symptoms import Symptom, note
+from bmsd.records.freshness import fresh
+from bmsd.structs import Record, Records
+
+_SPAN_S: Final = 0.999  # the shortest over which a slope is taken
+_RUNAWAY_DROP_V: Final = 0.05
+
+
+@kernel
+def _rise_k_per_s(sensor: Record, temperature_c: float, time_s: float) -> float:
+    """The lesser slope of the last two spans between samples. A step or a glitch rises over one span only."""
+    if math.isnan(sensor.then_c + temperature_c):
+        sensor.then_c, sensor.then_s = temperature_c, time_s
+        sensor.slope, sensor.rise = 0.0, math.nan
+    elif time_s - sensor.then_s >= _SPAN_S:
+        slope = (temperature_c - sensor.then_c) / (time_s - sensor.then_s)
+        sensor.then_c, sensor.then_s = temperature_c, time_s
+        sensor.slope, sensor.rise = slope, min(slope, sensor.slope)
+    return sensor.rise
+
+
+@inline
+def _has_dropped(readings: Readings, sensor: int) -> bool:
+    dropped = False
+    for cell in range(len(readings.cells.step_v)):
+        dropped |= readings.sensor_covers[sensor, cell] and readings.cells.step_v[cell] < -_RUNAWAY_DROP_V
+    return dropped
+
+
+@inline
+def _observe_sensor(readings: Readings, memory: Memory, index: int, mean_c: float, symptoms: Records) -> None:
+    channels, sensor, suspect = readings.temperature, memory.sensors[index], readings.sensors.suspect[index]
+    temperature_c, sample = fresh(channels, index, memory.pack.now_s), channels.samples[index]
+    if not readings.on_cells[index]:
+        note(symptoms, Symptom.OTHER_TEMPERATURE, index, temperature_c, sample)
+        return
+    note(symptoms, Symptom.TEMPERATURE_SUSPECT, index, 1.0 * suspect, sample)
+    note(symptoms, Symptom.TEMPERATURE, index, mean_c if suspect else temperature_c, sample)
+    if temperature_c != sensor.last_c:
+        sensor.last_c, sensor.mean_then_c = temperature_c, mean_c
+    note(symptoms, Symptom.TEMPERATURE_FROZEN, index, abs(mean_c - sensor.mean_then_c) + 0.0 * temperature_c, sample)
+    rate = _rise_k_per_s(sensor, math.nan if suspect else temperature_c, channels.time_s[index])
+    note(symptoms, Symptom.TEMPERATURE_RATE, index, rate, sample)
+    harmless = rate > 0.0 and not _has_dropped(readings, index)
+    note(symptoms, Symptom.RUNAWAY_RATE, index, 0.0 if harmless else rate, sample)
+
+
+@kernel
+def observe_temperatures(readings: Readings, memory: Memory, symptoms: Records) -> None:
+    pack, on_cells, lost, believed, sum_c = memory.pack, 0, 0, 0, 0.0
+    for index in range(len(memory.sensors)):
+        late_s = overdue_s(readings.temperature, index, pack)
+        note(symptoms, Symptom.TEMPERATURE_OVERDUE, index, late_s, pack.ticks)
+        on_cells += readings.on_cells[index]
+        lost += readings.on_cells[index] and late_s > 0.0
+        if not math.isnan(readings.sensors.temperature_c[index]):
+            believed, sum_c = believed + 1, sum_c + readings.sensors.temperature_c[index]
+    # However few there are, the others stand in for one.
+    tolerated = lost == 1 and believed > 0
+    note(symptoms, Symptom.TEMPERATURES_LOST, 0, 0.0 if tolerated else 100.0 * lost / max(on_cells, 1), pack.ticks)
+    for index in range(len(memory.sensors)):
+        _observe_sensor(readings, memory, index, sum_c / max(believed, 1), symptoms)
