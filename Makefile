@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test evidence coverage lint bench accuracy cells docs soak vm-test
+.PHONY: install demo test evidence coverage lint bench accuracy cells docs soak sweep mutants vm-test
 
 install: .venv/installed
 
@@ -15,9 +15,9 @@ evidence: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(PYTEST_FLAGS)
 
 coverage: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not slow" tests/safety --trace-protection --cov-branch --cov-fail-under=100 \
-		--cov=bmsd/protection --cov=bmsd.control.contactors --cov=bmsd.control.switchgear \
-		--cov-report=term-missing:skip-covered
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" tests/safety --interpret=bmsd.protection --interpret=bmsd.plausibility \
+		--cov-branch --cov-fail-under=100 --cov-report=term-missing:skip-covered --cov=bmsd/protection --cov=bmsd/plausibility \
+		$(foreach name,contactors precharge refusals request switchgear,--cov=bmsd.control.$(name))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -41,6 +41,12 @@ cells: .venv/installed-dev
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tools.soak
+
+sweep: .venv/installed-dev
+	$(BIN)/python -m tools.sweep
+
+mutants: .venv/installed-dev
+	$(BIN)/python -m tools.mutants $(MUTANT_FLAGS)
 
 vm-test: .venv/installed-dev
 	$(BIN)/python -m tools.vm

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
@@ -27,14 +28,24 @@ def bmsd():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--trace-protection", action="store_true", help="run protection's kernels as Python, for coverage")
+    text = "run this package's kernels as Python, for coverage and mutants"
+    parser.addoption("--interpret", action="append", default=[], metavar="PACKAGE", help=text)
 
 
 def pytest_configure(config):
-    if config.getoption("--trace-protection"):
+    if packages := tuple(config.getoption("--interpret")):
         from bmsd import jit
+        from bmsd.records.freshness import fresh
 
-        compiled = jit.kernel
-        jit.kernel = lambda function: (
-            function if function.__module__.startswith("bmsd.protection") else compiled(function)
-        )
+        def interpreted(function):
+            # Calling so small a kernel from Python costs ten times as much as running it there.
+            function.__globals__["fresh"] = fresh.py_func
+            return function
+
+        def unless_chosen(compiled):
+            return lambda function: (interpreted if function.__module__.startswith(packages) else compiled)(function)
+
+        jit.kernel, jit.inline = unless_chosen(jit.kernel), unless_chosen(jit.inline)
+        # numpy looks up a record's fields in Python, which would be most of the remaining time.
+        del np.record.__getattribute__
+        np.record.__getattr__, np.record.__setattr__ = np.void.__getitem__, np.void.__setitem__

@@ -7,8 +7,9 @@ from pathlib import Path
 from bmsd.canbus.publisher import NAMES
 from bmsd.monitor import metric_table
 from bmsd.protection.rows import Reaction, Row
-from bmsd.protection.symptoms import MEANINGS, Gate
+from bmsd.protection.symptoms import GATE_WORDS, MEANINGS, Gate
 from bmsd.protection.table import TABLE
+from bmsd.records.obstacles import REMEDIES
 from bmsd.sim.faults import KINDS, Value
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -30,7 +31,7 @@ def replace_block(page: Path, name: str, content: str) -> None:
 
 def _condition(row: Row) -> str:
     meaning, rule = MEANINGS[row.symptom], row.threshold
-    gate = "" if row.gate == Gate.ALWAYS else f", while {row.gate.name.lower()}"
+    gate = "" if row.gate == Gate.ALWAYS else f", while {GATE_WORDS[row.gate]}"
     if not meaning.unit:
         return meaning.text + gate
     level = f"{rule.offset:g} {meaning.unit}"
@@ -45,7 +46,8 @@ def _condition(row: Row) -> str:
 
 def _reaction(row: Row) -> str:
     shares = f"limits × {row.discharge_share:g} / {row.charge_share:g}" * (row.severity.name == "DERATE")
-    parts = shares, row.reaction.value * (row.reaction is not Reaction.REPORT), "latches" * row.latches
+    purpose = "" if row.bars_drive == row.bars_charge else " a drive" if row.bars_drive else " a charge"
+    parts = shares, (row.reaction.value + purpose) * (row.reaction is not Reaction.REPORT), row.release.value
     return ", ".join(filter(None, parts))
 
 
@@ -62,7 +64,9 @@ def blocks() -> Iterator[tuple[Path, str, str]]:
          f"{row.threshold.hysteresis:g}", _reaction(row), row.advice)
         for row in TABLE
     ]  # fmt: skip
-    yield DOCS / "safety.md", "faults", table(headings, rows)
+    yield DOCS / "faults.md", "faults", table(headings, rows)
+    obstacles = [(each.value, f"`{each.name.lower()}`", remedy) for each, remedy in REMEDIES.items()]
+    yield DOCS / "safety.md", "obstacles", table(["Code", "Obstacle", "What changes it"], obstacles)
     kinds = [(f"`{name}`", kind.target, kind.effect, _value(kind.value)) for name, kind in KINDS.items()]
     yield DOCS / "simulator.md", "kinds", table(["`kind`", "Strikes", "Effect", "`value`, and its default"], kinds)
     yield DOCS / "can.md", "quantities", ", ".join(f"`{name}`" for name in NAMES if "_limit_" not in name) + "\n"

@@ -1,4 +1,7 @@
-"""Random combinations of faults, key turns and restarts in closed loop: `make soak`. No safety invariant may break."""
+"""Random combinations of faults, key turns and restarts in closed loop: `make soak`.
+
+No safety invariant may break in the short runs, and no pair of faults may harm the pack in the long ones.
+"""
 
 import argparse
 import math
@@ -11,12 +14,16 @@ import numpy as np
 from tqdm import tqdm
 
 from bmsd.config.root import config_from
+from bmsd.protection.rows import Reaction
+from bmsd.protection.table import TABLE
 from bmsd.records.commands import Horizon
+from bmsd.records.events import Severity
 from bmsd.records.measurements import Request
 from bmsd.sim.circuit import RELAYS
 from bmsd.sim.faults import KINDS, SIGNALS, Injection
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
+from tools.trials import BEYOND_SOFTWARE, CHEMISTRIES, SITUATIONS, complaint, describe, run_trial, single_faults
 
 CELLS = 8
 DURATION_S = 40.0
@@ -38,6 +45,8 @@ VALUES = {
     "load_ignores_limits": (-200, 600), "charger_ignores_limits": (0, 150),
 }  # fmt: skip
 SLOWEST_OPENING_S = 4.2  # stop_wait_s and fuse_wait_s
+REQUEST_HOLD_S, BREAKING_A = 2.0, 240.0
+ROWS = {row.name: row for row in TABLE}
 
 
 def random_fault(chance: random.Random) -> Injection:
@@ -62,6 +71,7 @@ class Referee:
         self._since_s: dict[str, float] = {}
         self._commanded = (False, False, False)
         self.deceived: set[str | None] = set()  # signals that some fault has falsified
+        self._waited = False
         self.restarted()
 
     def restarted(self) -> None:
@@ -79,33 +89,46 @@ class Referee:
         commanded = contactors.close_negative, contactors.close_precharge, contactors.close_positive
         closing = any(now > before for now, before in zip(commanded, self._commanded, strict=True))
         self._commanded, kinds = commanded, {fault.kind for fault in plant.faults}
+        rows = [ROWS[fault.diagnosis.name] for fault in faults.standing]
+        fatal = [row for row in rows if row.severity is Severity.FATAL]
+        no_discharge, no_charge = (
+            any(not row.discharge_share for row in fatal),
+            any(not row.charge_share for row in fatal),
+        )
+        for_charge = (contactors.purpose or plant.request) == Request.CHARGE
+        stopped = no_charge if for_charge else no_discharge
+        blocked = stopped or any(row.reaction is Reaction.BLOCK for row in rows)
+
         self._licensed |= self._was_off and plant.request != Request.OFF
         self._was_off = plant.request == Request.OFF or self._was_off * (
             not commanded[2] and "request" in self.deceived
         )
         unlicensed = closing and not self._licensed and "request" not in self.deceived
-        self._licensed &= not (faults.blocker and not any(commanded)) or self._was_off
-        limits = np.concatenate(
-            [getattr(side, name) for side in (commands.discharge, commands.charge) for name in ("current_a", "power_w")]
-        )
+        refused_s = self._lasts("refused", blocked and not any(commanded) and not self._was_off)
+        self._licensed &= refused_s < REQUEST_HOLD_S + 0.1
+        out, into = (np.concatenate([side.current_a, side.power_w]) for side in (commands.discharge, commands.charge))
+        limits = np.concatenate([out, into])
         unheard_s = self._lasts("unheard", bool(kinds & {"commands_lost", "commands_corrupt", "bus_off"}))
         crashed_s = self._lasts("crashed", "crash" in kinds and not {"crash", "interlock_closed"} & self.deceived)
+        # Beyond their breaking current the contacts wait for the fuse, and so they do on a reading that says so.
+        may_wait = rig.snapshot.believed.current_a > BREAKING_A or self.deceived & {"current", "cell_voltage", None}
+        self._waited = crashed_s >= 0 and (self._waited or bool(may_wait))
         honest = not self.deceived & {"link_voltage", "pack_voltage", "cell_voltage", None}
         checks = {
             "a relay closed without a fresh request": unlicensed,
-            "a relay closed against a fault": closing and bool(faults.blocker),
+            "a relay closed against a fault": closing and blocked,
             "a relay closed during the start-up grace": closing and rig.now_s - self._started_s < 3.0,
             "a relay closed with a cell missing": closing and math.isnan(rig.snapshot.measured.cell_sum_v),
             "a limit is negative or not finite": not (np.isfinite(limits).all() and (limits >= 0).all()),
             "a limit is above its rating": commands.discharge.current_a.max() > 120
             or commands.charge.current_a.max() > 40,
-            "something is allowed under a fatal fault": faults.fatal
-            and (limits.any() or commands.bleed.any() or commands.heating),
-            "the charger is told more than the limit": commands.charger_current_a
-            > commands.charge.current_a[Horizon.PULSE_30S],
-            "a fatal fault did not open": self._lasts("fatal", faults.fatal) > SLOWEST_OPENING_S and any(commanded),
-            "a crash did not open": crashed_s
-            > (2.5 if "bus_off" in kinds else 0.05) + SLOWEST_OPENING_S * (None in self.deceived)
+            "discharge is allowed against a fatal fault": no_discharge and (out.any() or commands.bleed.any()),
+            "charge is allowed against a fatal fault": no_charge and (into.any() or commands.charger_current_a > 0),
+            "the heater is on with both ways barred": no_discharge and no_charge and commands.heating,
+            "the pack is offered more than its limit": commands.charger_current_a - commands.charger_load_a
+            > commands.charge.current_a[Horizon.PULSE_30S] + 1e-9,
+            "a fatal fault did not open": self._lasts("fatal", stopped and any(commanded)) > SLOWEST_OPENING_S,
+            "a crash did not open": crashed_s > (2.5 if "bus_off" in kinds else 0.05) + SLOWEST_OPENING_S * self._waited
             and any(commanded),
             "a relay outlasted its command": unheard_s > 0.2 and plant.world.relays["energised"].any(),
             "a switch outlasted its command": unheard_s > 2.1 and plant.world.pack.whole.heating,
@@ -148,19 +171,35 @@ def run(seed: int) -> tuple[str, bool]:
     return "", closed
 
 
+def run_pair(seed: int) -> str:
+    """Two faults at once, judged by what becomes of the pack. Returns what went wrong, if anything."""
+    chance = random.Random(seed)
+    faults = chance.sample([fault for fault in single_faults() if fault.kind not in BEYOND_SOFTWARE], 2)
+    # Most faults strike a sensor, and it takes one that pushes the pack to show a blind spot.
+    if chance.random() < 0.5:
+        faults[1] = chance.choice([fault for fault in single_faults() if fault.kind.endswith("ignores_limits")])
+    chemistry, situation = chance.choice(list(CHEMISTRIES)), chance.choice(list(SITUATIONS))
+    wrong = complaint(situation, faults, run_trial(chemistry, situation, faults, seed))
+    return wrong and f"pair {seed}, {chemistry}, {situation}, {' and '.join(map(describe, faults))}: {wrong}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
-    runs = parser.parse_args().runs
+    parser.add_argument("--pairs", type=int, default=500)
+    runs, pairs = vars(parser.parse_args()).values()
     with Pool() as pool:
         results = list(tqdm(pool.imap(run, range(runs), 10), total=runs, disable=None))
+        harmed = list(filter(None, tqdm(pool.imap(run_pair, range(pairs), 10), total=pairs, disable=None)))
     failures = [failure for failure, _ in results if failure]
     print(
         *failures,
         f"{runs} runs, {sum(closed for _, closed in results)} of which closed: {len(failures)} broke an invariant.",
+        *harmed,
+        f"{pairs} pairs of faults: {len(harmed)} harmed the pack or locked it out.",
         sep="\n",
     )
-    sys.exit(bool(failures))
+    sys.exit(bool(failures or harmed))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.goals import goal
-from tests.packs import LFP, closed_rig, merged, rig_for, run_phases
+from tests.packs import LFP, closed_rig, merged, raised, rig_for, run_phases, standing
 
 EVEN = {"soc_spread": 0, "capacity_spread": 0, "leakage_spread": 0}
 
@@ -108,3 +108,30 @@ def test_thirty_cycles_end_balanced_for_no_more_energy_than_a_voltage_threshold_
     assert burnt_wh <= min(other_wh for other_short, other_wh in results.values() if other_short <= short)
     least_wh = min(other_wh for other_short, other_wh in results.values() if other_short < 1)
     goal("Wh burnt, against the threshold that just stays within 1%", burnt_wh, least_wh)
+
+
+def test_healthy_cells_are_not_bled_down_after_a_leaking_one_which_is_named():
+    rig = rig_for({"step_s": 60}, balancing={"bleed_ohm": 10})
+    rig.inject("leak", 0.1, cell=4)
+    for _ in range(2):
+        rig.run(2 * 86400)
+        rig.restart(off_s=60)
+    assert np.median(rig.plant.cells.soc) > 0.8 - 0.04
+    assert rig.plant.cells.soc[4] < 0.65
+    assert rig.run_until(lambda: "cell_leaking" in standing(rig), 600)
+    assert standing(rig)["cell_leaking"].cell == 4
+
+
+def test_a_reading_that_has_always_been_too_high_does_not_get_its_cell_bled_flat():
+    rig = rig_for({"step_s": 60, "cells": {"soc": 0.4}}, balancing={"bleed_ohm": 10})
+    rig.inject("reading_offset", 0.4, signal="cell_voltage", cell=4)
+    rig.run(4 * 86400)
+    assert rig.plant.cells.soc[4] == pytest.approx(0.4 - 0.15, abs=0.02)
+
+
+def test_bleeding_in_the_cold_after_a_charge_is_no_leak():
+    scenario = {"step_s": 2, "ambient_c": -3, "cells": {"soc": 0.5, "temperature_c": 3}, "thermal": {"heater_w": 0}}
+    rig = rig_for(scenario | {"phases": [{"kind": "charge", "duration_s": 4 * 3600}]})
+    run_phases(rig)
+    assert rig.plant.cells.bled_ah.any()
+    assert not raised(rig)

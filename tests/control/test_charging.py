@@ -52,15 +52,6 @@ def test_a_charge_that_takes_too_long_is_given_up_until_the_plug_is_pulled():
     assert not standing(rig)
 
 
-def test_a_charger_that_reports_a_fault_is_stopped():
-    rig = rig_for(CHARGE)
-    rig.run(30)
-    rig.inject("charger_failed")
-    rig.run(3)
-    assert "constant_current to aborted: the charger reports a fault" in [event.detail for event in rig.events]
-    assert not rig.snapshot.commands.charger_on
-
-
 def test_a_cold_pack_is_warmed_before_any_charge_flows():
     rig = rig_for(CHARGE | {"step_s": 1, "ambient_c": -12})
     assert rig.run_until(lambda: rig.plant.current_a < -1, 3600)

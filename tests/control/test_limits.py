@@ -96,19 +96,20 @@ def test_whatever_the_inputs_limits_are_finite_not_negative_and_zero_under_a_fat
             for name in ("soc", "soc_sigma", "soh_capacity", "soh_resistance", "hysteresis")
         }
         state[chance.choice(list(state))][chance.integers(12)] = chance.choice(oddities)
-        snapshot.measured.current_a = chance.choice([*oddities, *chance.uniform(-300, 300, 20)])
-        snapshot.measured.cell_voltage.value[chance.integers(12)] = chance.choice([np.nan, *chance.uniform(2, 4.5, 40)])
-        snapshot.estimated.trusted, snapshot.faults.fatal = chance.random() < 0.7, chance.random() < 0.2
+        snapshot.believed.current_a = chance.choice([*oddities, *chance.uniform(-300, 300, 20)])
+        snapshot.believed.cells.voltage_v[chance.integers(12)] = chance.choice([np.nan, *chance.uniform(2, 4.5, 40)])
+        snapshot.estimated.trusted, barred = chance.random() < 0.7, chance.random() < 0.2
+        snapshot.faults.discharge_share = snapshot.faults.charge_share = float(not barred)
         limits = limits_for(rig, temperature_c=chance.uniform(-60, 100), **state)
         assert np.isfinite(limits).all()
         assert (limits >= 0).all()
         assert (limits[0] <= 200).all()
-        assert not (snapshot.faults.fatal and limits.any())
+        assert not (barred and limits.any())
 
 
 def test_a_worse_cell_never_raises_a_limit():
     rig, chance = closed_rig(ratings=UNRATED), np.random.default_rng(1)
-    rig.snapshot.measured.current_a = rig.snapshot.estimated.current_bias_a
+    rig.snapshot.believed.current_a = rig.snapshot.estimated.current_bias_a
     for _ in range(500):
         state = {
             "soc": np.full(12, chance.uniform(0.05, 0.98)),

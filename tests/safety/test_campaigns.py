@@ -1,7 +1,7 @@
 import pytest
 
 from tests.packs import closed_rig, raised
-from tools import soak
+from tools import soak, sweep, trials
 
 
 @pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 100), marks=pytest.mark.slow)], ids=["few", "many"])
@@ -9,6 +9,31 @@ def test_random_fault_combinations_break_no_invariant(seeds):
     failures, closed = zip(*map(soak.run, seeds), strict=True)
     assert not any(failures)
     assert sum(closed) > len(seeds) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half", range(2))
+def test_a_sample_of_single_faults_and_of_pairs_leaves_the_pack_unharmed_and_usable(half):
+    sample = sweep.trials()[half * 15 :: 31]
+    assert not [trial for trial in sample if trials.complaint(*trial[1:], trials.run_trial(*trial))]
+    assert not any(map(soak.run_pair, range(half, 40, 2)))
+
+
+@pytest.mark.parametrize(
+    ("fault", "scenario", "harm"),
+    [
+        (("load_ignores_limits", -20), {"cells": {"soc": 0.99}}, "overcharged"),
+        (("load_ignores_limits", 60), {"cells": {"soc": 0.05}}, "overdischarged"),
+        (("load_ignores_limits", -10), {"ambient_c": -5}, "charged cold"),
+        (("load_ignores_limits", 120), {"ambient_c": 65}, "overheated"),
+    ],
+)
+def test_the_oracle_sees_what_a_pack_without_protection_suffers(fault, scenario, harm):
+    rig = closed_rig(scenario | {"step_s": 2}, mode="observe")
+    rig.inject(*fault)
+    rig.run(4)
+    assert rig.plant.harms == []
+    assert rig.run_until(lambda: rig.plant.harms == [harm], 1200)
 
 
 def test_the_referee_notices_a_broken_invariant():

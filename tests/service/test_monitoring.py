@@ -55,7 +55,7 @@ def test_the_dashboard_shows_the_pack_its_faults_and_its_own_staleness(tmp_path)
             service.close_contactors()
             browser.set_window_size(390, 800)
             browser.get(f"http://127.0.0.1:{service.port}/")
-            wait_for(lambda: "The pack is safe" in text("#verdict"))
+            wait_for(lambda: "No fault found" in text("#verdict"))
             assert MARKUP in text("#pack")
             assert float(text("#soc").split()[0]) == pytest.approx(80, abs=4)
             browser.execute_script(
@@ -64,9 +64,11 @@ def test_the_dashboard_shows_the_pack_its_faults_and_its_own_staleness(tmp_path)
             wait_for(lambda: browser.find_elements(By.CSS_SELECTOR, "#cell-chart .scatterlayer .trace"))
             assert text("#cell-title") == "Cell 7: SOC, %"
             assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
-            service.plant.inject("reading_fixed", 4.31, signal="cell_voltage", cell=2)
-            wait_for(lambda: "Not safe to use: cell overvoltage, cell 3" in text("#verdict"))
-            wait_for(lambda: "Its voltage 4.310 V" in text("#faults") and "Will not close" in text("#refusal"))
+            service.plant.inject("reading_fixed", 2.51, signal="cell_voltage", cell=2)
+            wait_for(lambda: "Driving is barred: cell undervoltage, cell 3" in text("#verdict"))
+            wait_for(lambda: "Its voltage 2.510 V" in text("#faults") and "Will not close" in text("#refusal"))
+            service.plant.plugged = True
+            wait_for(lambda: "Not charging: not closed. Request a charge" in text("#not-charging"))
             assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
             service.process.send_signal(signal.SIGSTOP)
             try:

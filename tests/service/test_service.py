@@ -37,23 +37,29 @@ def test_the_demo_drives_with_closed_contactors(bmsd):
 def test_a_fatal_fault_is_logged_boxed_kept_over_a_kill_and_cleared_on_request(bmsd, tmp_path):
     with Service(tmp_path) as service:
         service.close_contactors()
-        high = service.plant.inject("reading_fixed", 4.31, signal="cell_voltage", cell=4)
+        low = service.plant.inject("reading_fixed", 2.51, signal="cell_voltage", cell=4)
         wait_for(lambda: not service.plant.connected)
         assert bmsd("clear-faults", "--config", service.path).returncode == 1
         time.sleep(5)
         service.process.kill()
         service.process.wait()
-        service.plant.remove(high)
+        service.plant.remove(low)
         service.start()
         wait_for(lambda: any(fault["latched"] for fault in service.state().get("faults", ())))
         assert service.metric("contactor_operations_total") == 1
-        assert "Released: cell_overvoltage" in bmsd("clear-faults", "--config", service.path).stdout
+        assert (
+            "cell_undervoltage" in bmsd("clear-faults", "--config", service.path, "--inspected").stdout.split("\n")[0]
+        )
         assert not service.plant.connected
     entries = [
         json.loads(line) for line in bmsd("events", "--config", service.path, "--faults", "--json").stdout.splitlines()
     ]
-    entry = next(each for each in entries if each["name"] == "cell_overvoltage")
-    assert (entry["cell"], entry["peak"], entry["freeze_frame"]["contactors"]) == (5, pytest.approx(4.31), "opening")
+    assert (
+        f"user {os.getuid()} states that the cells have been inspected"
+        in bmsd("events", "--config", service.path).stdout
+    )
+    entry = next(each for each in entries if each["name"] == "cell_undervoltage")
+    assert (entry["cell"], entry["peak"], entry["freeze_frame"]["contactors"]) == (5, pytest.approx(2.51), "opening")
     box = Log([tmp_path / "store/black-box" / entry["black_box"]])
     times_s = joined(frames.copy() for frames in box)["time_s"] + box.first_s - entry["time"]
     assert times_s[0] < -1
