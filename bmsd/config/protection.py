@@ -1,4 +1,4 @@
-"""Thresholds of the fault table, and the timing of the contactors. docs/safety.md explains each key."""
+"""Thresholds of the fault table, and the timing of the contactors. docs/faults.md and safety.md explain each key."""
 
 import math
 from typing import Annotated, Final, Literal, Self

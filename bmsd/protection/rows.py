@@ -102,7 +102,7 @@ def tuned(table: Sequence[Row], config: Config) -> tuple[Row, ...]:
     changes, names = config.protection.faults, [row.name for row in table]
     for name in changes:
         if name not in names:
-            hint = suggestion(name, names) or " docs/safety.md lists them."
+            hint = suggestion(name, names) or " docs/faults.md lists them."
             raise InputError(f"{config.source}: protection.faults: no fault is called `{name}`.{hint}")
     figures = _figures(config)
     rows = tuple(_tuned_row(row, changes.get(row.name, RowSettings()), figures, config) for row in table)

@@ -28,7 +28,7 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
         return "bad", "Some cell or the current never had a valid reading, so nothing could be estimated."
     if fatal := [fault for fault in faults if fault["severity"] == "fatal"]:
         cell = f" on cell {fatal[0]['cell']}" if fatal[0]["cell"] else ""
-        return "bad", f"bmsd would have opened the contactors at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
+        return "bad", f"bmsd would have raised a fatal fault at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
     if names := Counter(fault["name"] for fault in faults):
         return (
             "warning",
