@@ -33,7 +33,12 @@ SOURCES = sorted(
     - {ROOT / "bmsd/protection/table.py", ROOT / "bmsd/protection/symptoms.py"}
     | {ROOT / f"bmsd/control/{name}.py" for name in CONTROL}
 )
-TESTS = ("tests/safety", "tests/control/test_charging.py", "tests/control/test_life_on_a_plug.py")
+TESTS = (
+    "tests/safety",
+    "tests/control/test_charging.py",
+    "tests/control/test_life_on_a_plug.py",
+    "--ignore-glob=*campaigns.py",  # too slow with the kernels interpreted
+)
 PYTEST = (sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "tools.mutants", "-m", "not slow")
 TARGET = 0.9
 _COMPILING_S = 300.0  # a mutant that takes this much longer than its tests did under coverage has hung
