@@ -30,6 +30,7 @@ class ChargeCurrent:
         self.pack_a = self._load_a = self._drawn_a = self._primed_a = self._primed_until_s = 0.0
         self.held_a, self._most_held_a = 0.0, _HELD_C * capacity_ah
         self._highest_v, self._before_a = math.nan, 0.0  # at the last update
+        self._answer = math.nan, 0.0  # the last new reading of the current, and what was then asked for the loads
         self._rested_v = math.inf  # of a pack that is too cold to charge
 
     @property
@@ -102,5 +103,10 @@ class ChargeCurrent:
         if self.held_a:
             return
         short_a = self.pack_a + current_a
+        # A reading that has not answered the last increase may be stuck.
+        if current_a != self._answer[0]:
+            self._answer = current_a, self._load_a
+        elif self._load_a > self._answer[1] + self._idle_a / 4:
+            short_a = min(short_a, 0.0)
         load_a = self._load_a + short_a * min(duration_s / (_LOAD_RISE_S if short_a > 0 else _LOAD_FALL_S), 0.5)
         self._load_a = min(max(load_a, 0.0), loaded * (_LOAD_MARGIN * seen_a + self._trickle_a), self.most_a)

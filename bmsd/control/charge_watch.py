@@ -13,6 +13,8 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 600.0  # after a charger's fault; each o
 _IDLE_S: Final = 30.0
 # Of the capacity, drawn while the pack is meant to charge: with charge to spare, and without.
 _DRAIN, _DRAIN_WHEN_EMPTY = 0.05, 0.004
+# The mains or the load may have changed, so a drained pack is tried again, ever more rarely and with a share of that.
+_FIRST_RETRY_S, _LONGEST_RETRY_S, _RETRY_SHARE = 900.0, 86400.0, 0.05
 _NOT_MEANT_TO_CHARGE: Final = (ChargeState.COMPLETE, ChargeState.UNPLUGGED)
 
 
@@ -24,6 +26,7 @@ class ChargeWatch:
         self._available, self._plugged, self._clearings = False, False, snapshot.faults.clearings
         self._pause_s, self._well_s = 0.0, math.inf
         self.failed_s = self._charging_s = self._idle_s = self._drained = 0.0
+        self._given_up_s, self._retry_s = 0.0, _FIRST_RETRY_S
 
     @property
     def charger_is_well(self) -> bool:
@@ -48,6 +51,7 @@ class ChargeWatch:
             self._charging_s = 0.0
         self._charging_s += duration_s * (out.charger_on and flows)
         self._count_drain(duration_s)
+        self._try_again(duration_s)
         out.charge_timed_out, out.drained_on_plug = self._charging_s > self._timeout_s, self._drained >= 1
 
     def _follow_charger(self, duration_s: float, failed: bool) -> None:
@@ -56,6 +60,13 @@ class ChargeWatch:
             self._pause_s = min(max(2 * self._pause_s * soon, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
         self.failed_s = self.failed_s + duration_s if failed else 0.0
         self._well_s = 0.0 if failed else self._well_s + duration_s
+
+    def _try_again(self, duration_s: float) -> None:
+        self._given_up_s = self._given_up_s + duration_s if self._drained >= 1 else 0.0
+        if self._given_up_s >= self._retry_s:
+            self._drained, self._retry_s = 1 - _RETRY_SHARE, min(2 * self._retry_s, _LONGEST_RETRY_S)
+        elif not self._drained:
+            self._retry_s = _FIRST_RETRY_S
 
     def _count_drain(self, duration_s: float) -> None:
         snapshot, out = self._snapshot, self._snapshot.commands

@@ -21,9 +21,17 @@ from bmsd.control.headroom import (
     follow_load,
     take_stock,
 )
-from bmsd.control.ratings import build_conductors, by_heating, charge_to_bound, heat_conductors, temperature_share
+from bmsd.control.ratings import (
+    build_conductors,
+    by_heating,
+    charge_of_unread,
+    charge_to_bound,
+    heat_conductors,
+    temperature_share,
+)
 from bmsd.jit import bind, inline, kernel
 from bmsd.pacing import Every
+from bmsd.records.believed import BelievedCells
 from bmsd.records.commands import HORIZONS, Constraint, Horizon, Limits
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
@@ -52,7 +60,7 @@ class _State(NamedTuple):
     sides: Records  # [discharge, charge]
     found: Records  # [side, horizon]: before faults, contactors and the ramp
     pack: Record
-    voltages_v: Floats
+    cells: BelievedCells
     currents_a: Floats
     holds: tuple[Hold, ...]
 
@@ -85,12 +93,12 @@ class LimitControl:
             sides,
             records((2, HORIZONS), current_a=0.0, idle_v=0.0, ohm=0.0, constraint=0, cell=NO_CELL),
             record(band_k=settings.derating_band_k, recovery_s=settings.recovery_s, plates=anode is not None),
-            snapshot.believed.cells.voltage_v,
+            snapshot.believed.cells,
             measured.cell_current_a,
             tuple(hold_for(cell.tables, horizon_s) for horizon_s in HORIZONS_S),
         )
         self._found_a = state.found["current_a"]
-        self._find = bind(_find, state, example=(0.0, 0.0, 0.0, 0.0, False))
+        self._find = bind(_find, state, example=(0.0, 0.0, 0.0, 0.0, False, False))
         published = _Published.of(commands.discharge), _Published.of(commands.charge)
         self._publish = bind(_publish, state.sides, state.found, state.pack, published, example=(0.0, 0.0, 0.0, 0, 0))
         self._due = Every(config.rates.estimator_s)
@@ -138,9 +146,11 @@ class LimitControl:
         if health.core_temperature_max_c > hottest_c:
             hottest_c = health.core_temperature_max_c
         current_a = believed.current_a - estimated.current_bias_a
-        fallback = not estimated.trusted or believed.stands_in or math.isnan(current_a)
+        modelled = estimated.trusted and not math.isnan(current_a)
+        # The model still counts a suspect cell's charge, and so sees it run empty before the stand-in can.
+        fallback = not modelled or believed.stands_in
         self._snapshot.commands.limits_from_fallback = fallback
-        self._find(elapsed_s, current_a, coldest_c, hottest_c, fallback)
+        self._find(elapsed_s, current_a, coldest_c, hottest_c, modelled, fallback)
 
 
 @inline
@@ -166,25 +176,34 @@ def _by_plating(state: _State, hold: Hold, most_a: float) -> tuple[float, int]:
 
 @kernel
 def _find(
-    state: _State, elapsed_s: float, current_a: float, coldest_c: float, hottest_c: float, fallback: bool
+    state: _State,
+    elapsed_s: float,
+    current_a: float,
+    coldest_c: float,
+    hottest_c: float,
+    modelled: bool,
+    fallback: bool,
 ) -> None:
-    room, count = state.room, len(state.voltages_v)
+    room, count = state.room, len(state.currents_a)
     heat_conductors(state.conductors, current_a, elapsed_s)
     follow_load(room, current_a, elapsed_s)
-    pack_v = 0.0
+    pack_v = take_stock(room, current_a) if modelled else 0.0
     if fallback:
-        for voltage_v in state.voltages_v:
+        pack_v = 0.0
+        for voltage_v in state.cells.voltage_v:
             pack_v += voltage_v
-    else:
-        pack_v = take_stock(room, current_a)
     for index in range(2):
         side = state.sides[index]
         share = temperature_share(side, state.pack.band_k, coldest_c, hottest_c)
         left_as, emptiest = math.inf, NO_CELL
         if not math.isnan(side.bound_soc):
             left_as, emptiest = charge_to_bound(room.estimates, room.tables.capacity_ah, side.sign, side.bound_soc)
-        if not fallback:
+        if modelled:
             face(room, side.sign)
+            if fallback and side.sign > 0.0:
+                unread_as, unread = charge_of_unread(room.estimates, state.cells, room.tables.capacity_ah)
+                if unread_as < left_as:
+                    left_as, emptiest = unread_as, unread
         for horizon in range(HORIZONS):
             found, hold = state.found[index, horizon], state.holds[horizon]
             suspect, heating_s = found.cell, hold.duration_s if horizon + 1 < HORIZONS else math.inf
@@ -195,23 +214,22 @@ def _find(
             if horizon:
                 shorter = state.found[index, horizon - 1]
                 _lower(found, shorter.current_a, shorter.constraint, shorter.cell)
-            found.idle_v, found.ohm = pack_v, 0.0
+            if modelled:
+                if side.sign < 0.0 and state.pack.plates:
+                    most_a, cell = _by_plating(state, hold, found.current_a)
+                    _lower(found, most_a, Constraint.PLATING.value, cell)
+                most_a, cell = by_voltage(room, hold, side.bound_v, found.current_a, suspect)
+                _lower(found, most_a, Constraint.VOLTAGE.value, cell)
+                _note_voltage(room, found, hold, side.sign, pack_v)
             if fallback:
                 most_a, cell = by_pulse_formula(
-                    room, state.voltages_v, state.currents_a, hold, side.sign, side.bound_v, found.current_a
+                    room, state.cells.voltage_v, state.currents_a, hold, side.sign, side.bound_v, found.current_a
                 )
                 _lower(
                     found, most_a, Constraint.UNKNOWN.value if math.isnan(pack_v) else Constraint.VOLTAGE.value, cell
                 )
                 # The power must not promise more current than is allowed.
-                found.idle_v = count * side.bound_v if side.sign > 0.0 else pack_v
-                continue
-            if side.sign < 0.0 and state.pack.plates:
-                most_a, cell = _by_plating(state, hold, found.current_a)
-                _lower(found, most_a, Constraint.PLATING.value, cell)
-            most_a, cell = by_voltage(room, hold, side.bound_v, found.current_a, suspect)
-            _lower(found, most_a, Constraint.VOLTAGE.value, cell)
-            _note_voltage(room, found, hold, side.sign, pack_v)
+                found.idle_v, found.ohm = count * side.bound_v if side.sign > 0.0 else pack_v, 0.0
 
 
 @inline

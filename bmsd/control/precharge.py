@@ -27,16 +27,18 @@ class Precharge:
         self._settings, self._longest_s, self._gear, self._link = settings, longest_s, gear, link
         self._usual_s: float | None = None  # that an empty link takes
         self._began_s = self._share_before = math.nan
-        self._took_s = math.inf
+        self._took_s, self._foreseen_s = math.inf, 0.0
 
     def begin(self, now_s: float) -> None:
         self._began_s, self._share_before, self._took_s = now_s, self._gear.link_share(now_s), math.inf
+        self._foreseen_s = 0.0
 
     def progress(self, now_s: float) -> Progress:
         settings, elapsed_s = self._settings, now_s - self._began_s + _INSTANT_S
         streak = self._link.count(abs(1 - self._gear.link_share(now_s)) <= settings.precharge_gap)
         if streak == 0:
             self._took_s = math.inf
+            self._foresee(now_s)
         else:
             self._took_s = min(self._took_s, self._gear.link_sampled_s() - self._began_s)
         if streak < CONVINCING:
@@ -53,7 +55,7 @@ class Precharge:
         if charged:
             heated_s = max(self._took_s, self._usual_s or 0.0)
             if self._share_before < _EMPTY:
-                self._usual_s = max(self._took_s, _FORGETTING * (self._usual_s or 0.0))
+                self._usual_s = max(self._took_s, _FORGETTING * (self._usual_s or self._foreseen_s))
         return min(heated_s / self._longest_s, 1.0)
 
     def save(self) -> Saved:
@@ -62,8 +64,15 @@ class Precharge:
     def restore(self, saved: Saved) -> None:
         self._usual_s = saved.get("precharge_s")
 
+    def _foresee(self, now_s: float) -> None:
+        """The gap closes exponentially, so the rise so far tells the end, should the reading jump there."""
+        gap, gap_before = 1 - self._gear.link_share(now_s), 1 - self._share_before
+        if self._settings.precharge_gap < gap < (1 - _EMPTY) * gap_before:
+            time_constant_s = (self._gear.link_sampled_s() - self._began_s) / math.log(gap_before / gap)
+            self._foreseen_s = time_constant_s * math.log(gap_before / self._settings.precharge_gap)
+
     def _needed_s(self) -> float:
         """A reading that was not seen to rise from empty may be frozen, so the link is taken to have been empty."""
         if self._usual_s is not None:
             return max(self._took_s, self._usual_s)
-        return self._took_s if self._share_before < _EMPTY else self._longest_s
+        return max(self._took_s, self._foreseen_s) if self._share_before < _EMPTY else self._longest_s

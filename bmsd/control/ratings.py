@@ -9,11 +9,13 @@ from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
 from bmsd.control.headroom import SIGMAS
 from bmsd.jit import kernel
+from bmsd.records.believed import BelievedCells
 from bmsd.records.commands import Constraint
 from bmsd.records.estimates import CellEstimates
 from bmsd.structs import Record, Records, records
 
 _EITHER_WAY: Final = 0.0
+_UNREAD_SIGMAS: Final = 2.0  # three would leave next to nothing on the plateau of an LFP cell
 
 
 def build_conductors(config: Config) -> Records:
@@ -60,6 +62,17 @@ def temperature_share(side: Record, band_k: float, coldest_c: float, hottest_c: 
     if math.isnan(coldest_c + hottest_c):
         return 0.0
     return min(max(min(coldest_c - side.temperature_min_c, side.temperature_max_c - hottest_c) / band_k, 0.0), 1.0)
+
+
+@kernel
+def charge_of_unread(estimates: CellEstimates, cells: BelievedCells, capacity_ah: float) -> tuple[float, int]:
+    """The ampere-seconds that a cell without a believed reading can be trusted to hold, and that cell."""
+    least, binding = math.inf, NO_CELL
+    for cell in range(len(estimates.soc)):
+        left = (estimates.soc[cell] - _UNREAD_SIGMAS * estimates.soc_sigma[cell]) * estimates.soh_capacity[cell]
+        if (cells.suspect[cell] or math.isnan(cells.reading_v[cell])) and left < least:
+            least, binding = left, cell
+    return least * capacity_ah * SECONDS_PER_HOUR, binding
 
 
 @kernel

@@ -11,12 +11,14 @@ from bmsd.config.root import Config
 from bmsd.control.charge_current import ChargeCurrent
 from bmsd.records.commands import DISCHARGING, ChargeState
 from bmsd.records.contactors import ContactorState
+from bmsd.records.measurements import Request
 from bmsd.records.snapshot import Snapshot
 
 _CHARGING: Final = (ChargeState.PREHEATING, ChargeState.CONSTANT_CURRENT, ChargeState.CONSTANT_VOLTAGE)
 _HEATER_C: Final = 0.1  # about what warms a pack by 1 K a minute
 _PRIMING_S: Final = 5.0  # the longest that a smaller charger's current flows into the cold pack
 _RUN_ON_S: Final = 5.0
+_BARRED_S: Final = 60.0  # of a fault that keeps the charger off, after which preheating would only drain the pack
 
 
 class ThermalControl:
@@ -27,7 +29,7 @@ class ThermalControl:
             config.protection.trickle_a(config.ratings),
         )
         self._heater_a = _HEATER_C * capacity_ah
-        self._primed_s = 0.0
+        self._primed_s = self._barred_s = 0.0
         self._off_at_s = math.inf
 
     def update(self, now_s: float, duration_s: float, limit_a: float) -> None:
@@ -40,6 +42,8 @@ class ThermalControl:
             out.cooling = True
         elif hottest_c < settings.cooling_on_c - settings.hysteresis_k:
             out.cooling = False
+        barred = self._snapshot.contactors.purpose is Request.CHARGE and not self._snapshot.faults.charge_share
+        self._barred_s = self._barred_s + duration_s if barred else 0.0
         on_c = settings.heating_on_c
         if out.charge_state in _CHARGING:
             on_c = max(settings.preheat_to_c - settings.hysteresis_k, self._coldest_c + 1)
@@ -58,7 +62,8 @@ class ThermalControl:
     def may_heat(self) -> bool:
         out = self._snapshot.commands
         fed = out.charge_state in _CHARGING or out.allowed_a.item(DISCHARGING) > 0
-        return fed and self._snapshot.contactors.state is ContactorState.CLOSED and not out.cooling
+        closed = self._snapshot.contactors.state is ContactorState.CLOSED
+        return fed and closed and not out.cooling and self._barred_s < _BARRED_S
 
     def _is_primed(self, now_s: float, duration_s: float) -> bool:
         taken_a = -self._snapshot.believed.zeroed_current_a

@@ -2,7 +2,7 @@
 
 Its sensor is too coarse to check one cell outright. But its gain against the sum of the cells lasts, so that is learnt,
 and what remains shows a change: r = v_pack / gain - Σ v. A reading that steps by s while r steps by -s is wrong, and
-r + s is how far that cell has truly moved.
+r + s is how far that cell has truly moved. Where r is too coarse to confirm a jump, the reading is doubted as well.
 """
 
 import math
@@ -10,12 +10,14 @@ from typing import Final
 
 from bmsd.arrays import NO_CELL
 from bmsd.jit import kernel
+from bmsd.plausibility.jumps import find_jump
 from bmsd.plausibility.state import State, followed, smoothing
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
 
 USUAL_S, RECENT_S = 60.0, 1.0
 _LEARNING_S: Final = 3.0
+_BOOTING_S: Final = 60.0
 _SMALLEST_V: Final = 0.05
 _SIGMAS: Final = 4.0
 _MATCH: Final = 0.3  # of the step
@@ -53,7 +55,9 @@ def learn_pack_sensor(state: State) -> None:
         gain = smoothing(pack, min(pack.learnt_s + RECENT_S, USUAL_S))
         pack.gain = followed(pack.gain, pack.ratio, gain)
         pack.usual_a = followed(pack.usual_a, pack.current_a, gain)
-        pack.scatter_v2 += gain * (pack.residual_v**2 - pack.scatter_v2)
+        # A cell that runs away behind a frozen reading must not pass for scatter.
+        squared_v2 = min(pack.residual_v**2, _SIGMAS**2 * pack.scatter_v2 + _SMALLEST_V**2)
+        pack.scatter_v2 += gain * (squared_v2 - pack.scatter_v2)
 
 
 @kernel
@@ -68,17 +72,44 @@ def _stepped_cell(state: State) -> int:
 
 
 @kernel
+def learn_anew(state: State) -> None:
+    """Take the readings as they are now."""
+    pack = state.memory.pack
+    for cell in state.memory.cells:
+        cell.usual_v, cell.jump_v, cell.recent_v = math.nan, math.nan, 0.0
+    pack.gain, pack.misread_cell = math.nan, NO_CELL
+    pack.residual_v = pack.matched_s = pack.scatter_v2 = pack.learnt_s = 0.0
+
+
+@kernel
+def _accuse(state: State, index: int, usual_v: float, step_v: float, disproved: bool) -> None:
+    """A step says that one side of it is wrong. A board that boots steps towards the other cells, and to the truth."""
+    pack = state.memory.pack
+    joined = pack.now_s - pack.started_s < _BOOTING_S and abs(usual_v + step_v) < abs(usual_v) / 2
+    if joined and (step_v > 0.0 or not abs(pack.ratio - 1.0) > abs(pack.gain - 1.0)):
+        learn_anew(state)
+    else:
+        pack.misread_cell, pack.offset_v, pack.disproved = index, step_v, disproved
+        state.memory.cells[index].usual_v = usual_v
+
+
+@kernel
 def find_misread(state: State) -> None:
     """One cell at a time. It stays suspect until both its reading and the residual are halfway back."""
-    pack = state.memory.pack
+    pack, cells, jumped = state.memory.pack, state.memory.cells, find_jump(state)
     if pack.misread_cell == NO_CELL:
         stepped = _stepped_cell(state)
         pack.matched_s = 0.0 if stepped == NO_CELL else pack.matched_s + pack.elapsed_s
         if pack.matched_s >= _MATCHED_S:
-            pack.misread_cell, pack.offset_v = stepped, state.cells.step_v[stepped]
+            _accuse(state, stepped, cells[stepped].usual_v, state.cells.step_v[stepped], True)
+        elif jumped != NO_CELL and not abs(cells[jumped].jump_v) > doubt_v(state) + abs(pack.residual_v):
+            cell = cells[jumped]
+            cell.recent_v = cell.jump_v
+            _accuse(state, jumped, cell.sampled_v - cell.jump_v, cell.jump_v, False)
     else:
-        shown_v = max(abs(state.memory.cells[pack.misread_cell].recent_v), abs(pack.residual_v))
+        shown_v = max(abs(cells[pack.misread_cell].recent_v), abs(pack.residual_v) * pack.disproved)
         if shown_v < min(abs(pack.offset_v), 2 * _SMALLEST_V + math.sqrt(pack.scatter_v2) * _SIGMAS) / 2:
+            cells[pack.misread_cell].jump_v = math.nan
             pack.misread_cell, pack.matched_s = NO_CELL, 0.0
-    for index in range(len(state.memory.cells)):
+    for index in range(len(cells)):
         state.cells.misread_v[index] = abs(pack.offset_v) if index == pack.misread_cell else 0.0

@@ -79,7 +79,8 @@ def _stand_in(state: State, lacking: int) -> None:
             moved_v = pack.residual_v + cell.recent_v
             # A suspect reading may have been too high all along.
             usual_v = min(cell.usual_v, 0.0) if out.suspect[index] else cell.usual_v
-            voltage_v = pack.level_v + usual_v + math.copysign(max(abs(moved_v) - slack_v, 0.0), moved_v)
+            # The further a move exceeds the doubt, the more of it is believed.
+            voltage_v = pack.level_v + usual_v + (moved_v - slack_v**2 / moved_v if abs(moved_v) > slack_v else 0.0)
         else:
             cell.usual_v = followed(cell.usual_v, voltage_v - pack.level_v, gain)
         out.voltage_v[index] = voltage_v

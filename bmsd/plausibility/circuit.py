@@ -41,10 +41,12 @@ def _judge_voltages(state: State, flowing: bool, feedback_closed: bool) -> float
 
 @kernel
 def _judge_plug(state: State) -> None:
-    """Nobody plugs in a vehicle that is drawing current on the road. If the charger sees the pack, somebody has."""
+    """Nobody plugs in a vehicle within seconds of driving it. If the charger sees the pack, somebody has."""
     pack, inputs = state.memory.pack, state.seen.inputs
     read = fresh(inputs, _PLUG, pack.now_s) > 0.0
-    doubted = state.contradicted[_PLUG] if pack.plug_read else abs(pack.zeroed_a) > pack.idle_a
+    if pack.driving and abs(pack.zeroed_a) > pack.idle_a:
+        pack.loaded_s = pack.now_s
+    doubted = state.contradicted[_PLUG] if pack.plug_read else pack.now_s - pack.loaded_s < _COASTING_S
     confirmed = fresh(inputs, Input.CHARGER_VOLTAGE.value, pack.now_s) > pack.sum_v / 2
     state.contradicted[_PLUG], pack.plug_read = pack.driving and read and doubted and not confirmed, read
 

@@ -14,7 +14,7 @@ from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
 
 _FIRST, _SECOND, _LINK = Input.CURRENT.value, Input.SECOND_CURRENT.value, Input.LINK_VOLTAGE.value
-_RECENT_S: Final = 5.0
+_RECENT_S, _VERDICT_S = 5.0, 60.0
 _APART_IDLES, _APART_SHARE = 2.0, 0.05
 _JUMP: Final = 0.25  # of the continuous rating
 _HARDLY: Final = 0.1  # of the sag that the jump should cause
@@ -25,14 +25,17 @@ _CLIPPED_REPEATS: Final = 3
 
 @kernel
 def _vote(state: State, first_a: float, second_a: float, sag_a: float) -> None:
-    """The voltage speaks while a disagreement is new. Its verdict stands until the sensors agree again."""
+    """The voltage speaks while a disagreement is new. Its verdict outlasts a halt, at which any two sensors agree."""
     pack, apart_a = state.memory.pack, abs(first_a - second_a)
     if apart_a <= _APART_IDLES * pack.idle_a + _APART_SHARE * abs(first_a):
         pack.loser = NO_SIGNAL
         return
     moved_a = first_a - state.memory.currents[_FIRST].recent_a, second_a - state.memory.currents[_SECOND].recent_a
-    if abs(moved_a[0] - moved_a[1]) > apart_a / 2:
-        pack.loser = _FIRST if abs(moved_a[0] - sag_a) > abs(moved_a[1] - sag_a) else _SECOND
+    if pack.verdict == NO_SIGNAL or pack.now_s - pack.disagreed_s > _VERDICT_S:
+        pack.verdict, pack.voted_s = NO_SIGNAL, pack.now_s
+    if abs(moved_a[0] - moved_a[1]) > apart_a / 2 and pack.now_s - pack.voted_s < _RECENT_S:
+        pack.verdict = _FIRST if abs(moved_a[0] - sag_a) > abs(moved_a[1] - sag_a) else _SECOND
+    pack.loser, pack.disagreed_s = pack.verdict, pack.now_s
 
 
 @kernel

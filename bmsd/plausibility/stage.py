@@ -6,6 +6,7 @@ from bmsd.arrays import NO_CELL
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.jit import bind, kernel
+from bmsd.plausibility.cell_sum import learn_anew
 from bmsd.plausibility.cells import judge_cells, take_cell_readings
 from bmsd.plausibility.circuit import judge_circuit
 from bmsd.plausibility.currents import judge_currents
@@ -17,7 +18,7 @@ from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
 
 _PLUG = Input.CHARGER_PLUGGED.value
-_OF_A_MISREADING = ("offset_v", "gain", "usual_a", "scatter_v2", "learnt_s")
+_OF_A_MISREADING = ("offset_v", "gain", "usual_a", "scatter_v2", "learnt_s", "disproved")
 
 
 class Plausibility:
@@ -25,13 +26,13 @@ class Plausibility:
         self._snapshot = snapshot
         self.state = State.allocate(config, cell.tables, snapshot)
         self._judge = bind(_judge, self.state, example=(0.0, False, False, False))
-        self._clearings = snapshot.faults.clearings
+        self._learn_anew = bind(learn_anew, self.state)
+        self._clearings, self._inspections = snapshot.faults.clearings, snapshot.host.inspections
 
     def check(self, now_s: float) -> None:
         contactors, out = self._snapshot.contactors, self._snapshot.believed
         if self._snapshot.faults.clearings != self._clearings:
-            self._clearings = self._snapshot.faults.clearings
-            self._start_afresh()
+            self._hear_operator()
         closed = contactors.is_closed
         is_open = not (contactors.close_negative or contactors.state is ContactorState.OBSERVING)
         (
@@ -57,19 +58,20 @@ class Plausibility:
             pack.misread_cell, pack.residual_v = misread["cell"], -pack.offset_v
             cells[pack.misread_cell].usual_v = misread["usual_v"]
 
-    def _start_afresh(self) -> None:
-        """The operator vouches for a reading that had stepped."""
-        pack, cells = self.state.memory.pack, self.state.memory.cells
-        if pack.misread_cell != NO_CELL:
-            cells[pack.misread_cell].usual_v = pack.gain = math.nan
-            cells[pack.misread_cell].recent_v = pack.residual_v = pack.matched_s = 0.0
-            pack.misread_cell = NO_CELL
+    def _hear_operator(self) -> None:
+        """Only someone who has measured the cell can vouch for a reading that the pack voltage has disproved."""
+        pack, inspected = self.state.memory.pack, self._snapshot.host.inspections != self._inspections
+        self._clearings, self._inspections = self._snapshot.faults.clearings, self._snapshot.host.inspections
+        if pack.misread_cell != NO_CELL and (inspected or not pack.disproved):
+            self._learn_anew()
 
 
 @kernel
 def _judge(state: State, now_s: float, is_open: bool, closed: bool, driving: bool) -> tuple[object, ...]:
     pack = state.memory.pack
     pack.elapsed_s, pack.now_s = now_s - pack.now_s if now_s > pack.now_s else 0.0, now_s
+    if math.isnan(pack.started_s):
+        pack.started_s = now_s
     pack.open, pack.closed, pack.driving = is_open, closed, driving
     judge_thermistors(state)
     take_cell_readings(state)

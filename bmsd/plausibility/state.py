@@ -73,7 +73,7 @@ def _memory(config: Config, sensors: int) -> Memory:
         peak_a=float(ratings.highest_current_a),
         idle_a=config.protection.idle_a(ratings),
         # The clock, and what the contactors were told at the last tick.
-        now_s=nan,
+        **dict.fromkeys(("started_s", "now_s"), nan),
         elapsed_s=0.0,
         **dict.fromkeys(("open", "closed", "driving"), False),
         # The typical cell.
@@ -83,29 +83,34 @@ def _memory(config: Config, sensors: int) -> Memory:
         # Of the typical cell's reading, since the start.
         changes=0.0,
         travelled_v=0.0,
-        moved_s=-math.inf,  # when any cell's reading last changed
-        moved_pack_v=nan,
         # The pack voltage against the sum of the cells.
         **dict.fromkeys(("ratio", "gain", "usual_a"), nan),
         **dict.fromkeys(("learnt_s", "residual_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
         misread_cell=NO_CELL,
+        disproved=False,  # by the pack voltage, rather than only unconfirmed
         # The temperatures.
         temperature_stamp=-1,
         **dict.fromkeys(("coldest_c", "hottest_c"), nan),
         # The current.
         signal=Input.CURRENT.value,
         loser=-1,  # of the two sensors, while they disagree
+        verdict=-1,  # the last loser
         **dict.fromkeys(("current_a", "zeroed_a", "recent_link_v", "jumped_s", "vetoed_a"), nan),
-        **dict.fromkeys(("open_s", "unmeasured_a", "jump_a"), 0.0),
+        **dict.fromkeys(("open_s", "voted_s", "disagreed_s", "unmeasured_a", "jump_a"), 0.0),
         # The switchgear and the plug.
         **dict.fromkeys(("gap_s", "disproved_s"), 0.0),
+        loaded_s=-math.inf,  # when a drive last drew current
         plug_read=False,
     )
     cells = records(
         count,
         **dict.fromkeys(("pattern", "sample", "repeats"), 0),
-        **dict.fromkeys(("settles_s", "bleed_error_v", "travelled_then_v", "changes_then", "recent_v"), 0.0),
-        **dict.fromkeys(("apart_v", "last_v", "level_then_v", "usual_v"), nan),
+        **dict.fromkeys(
+            ("settles_s", "bleed_error_v", "travelled_then_v", "changes_then", "recent_v", "unrest_v"), 0.0
+        ),
+        **dict.fromkeys(("apart_v", "last_v", "level_then_v", "usual_v", "moved_s", "beyond_then_v"), nan),
+        **dict.fromkeys(("sampled_v", "sampled_a", "jump_v"), nan),
+        **dict.fromkeys(("jump_sample", "calm"), 0),
         settling=False,
     )
     return Memory(

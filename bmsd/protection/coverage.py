@@ -24,7 +24,7 @@ _NEEDS: Final[dict[Symptom, tuple[Input, ...]]] = {
     **dict.fromkeys([Symptom.LEAK, Symptom.CAPACITY_STEP, Symptom.RESISTANCE_OUTLIER], (Input.CURRENT,)),
     **dict.fromkeys([*_BY_SEQUENCE, Symptom.LINK_GAP, Symptom.LINK_SHARE], (Input.LINK_VOLTAGE,)),
     Symptom.IDLE_LINK_GAP: (Input.LINK_VOLTAGE, Input.CURRENT),
-    **dict.fromkeys([Symptom.SUM_MISMATCH, Symptom.CELL_MISREAD], (Input.PACK_VOLTAGE,)),
+    Symptom.SUM_MISMATCH: (Input.PACK_VOLTAGE,),
     Symptom.CURRENT_MISMATCH: (Input.CURRENT, Input.SECOND_CURRENT),
     Symptom.INTERLOCK: (Input.INTERLOCK_CLOSED,),
     Symptom.CRASH: (Input.CRASH,),

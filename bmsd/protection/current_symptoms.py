@@ -15,8 +15,10 @@ _VOLTAGES_CATCH_UP_S: Final = 5.0
 _STEP: Final = 5.0  # idle currents
 _STEP_V: Final = 0.005
 _STEP_SHORTEST_S, _STEP_LONGEST_S = 0.5, 2.0
+_RAMP_V, _RAMP_LONGEST_S, _MOST_WRONG_RAMPS = 0.02, 60.0, 2
 _WINDOW_ENDS: Final = 0.3  # of the voltage window at its bottom, and a quarter as much at its top
 _MOST_WRONG_STEPS: Final = 6.0
+_MIRRORED: Final = 0.1
 
 
 @kernel
@@ -79,7 +81,28 @@ def _count_wrong_steps(pack: Record) -> None:
 
 
 @kernel
+def _count_wrong_ramps(pack: Record) -> None:
+    """On a plug nothing steps. But a pack that seems to discharge has the charger turned up, and seems to do so more.
+
+    The voltage then rises with that discharge, stage after stage. Relaxation and a load can feign one stage.
+    """
+    if pack.mean_a > max(pack.ramp_a, 0.0) + pack.idle_a and pack.mean_v > pack.ramp_v + _RAMP_V and pack.for_charging:
+        pack.wrong_ramps += 1
+    elif pack.now_s - pack.ramp_s < _RAMP_LONGEST_S and pack.mean_v > pack.ramp_v - _RAMP_V:
+        return
+    else:
+        pack.wrong_ramps = 0
+    pack.ramp_a, pack.ramp_v, pack.ramp_s = pack.mean_a, pack.mean_v, pack.now_s
+    if pack.wrong_ramps >= _MOST_WRONG_RAMPS:
+        pack.wrong_steps = _MOST_WRONG_STEPS
+
+
+@kernel
 def compare_with_voltage(readings: Readings, pack: Record, symptoms: Records) -> None:
     note(symptoms, Symptom.CURRENT_FROZEN, 0, _swing_v(pack, pack.current_a), readings.inputs.samples[pack.signal])
     _count_wrong_steps(pack)
-    note(symptoms, Symptom.CURRENT_REVERSED, 0, pack.wrong_steps, pack.ticks)
+    _count_wrong_ramps(pack)
+    # With the second sensor standing in, the steps vote on that one. The first is then its mirror image.
+    first_a = fresh(readings.inputs, CURRENTS[0], pack.now_s)
+    mirrored = abs(first_a) > _STEP * pack.idle_a and abs(first_a + pack.current_a) < _MIRRORED * abs(first_a)
+    note(symptoms, Symptom.CURRENT_REVERSED, 0, _MOST_WRONG_STEPS if mirrored else pack.wrong_steps, pack.ticks)

@@ -78,6 +78,8 @@ class Memory(NamedTuple):
             # The current sensor.
             **dict.fromkeys(("discharge_a2", "charge_a2", "rise_v", "fall_v", "wrong_steps"), 0.0),
             **dict.fromkeys(("last_a", "changed_s", "lowest_v", "peak_v", "anchor_v", "anchor_a", "anchor_s"), nan),
+            **dict.fromkeys(("ramp_v", "ramp_a", "ramp_s"), nan),
+            wrong_ramps=0,
             # The loads, the charger and the link.
             **dict.fromkeys(("unwanted_discharge", "unwanted_charge"), 0.0),
             **dict.fromkeys(("plug", "share_at_opening", "share_before"), nan),

@@ -146,7 +146,8 @@ _SENSORS: Final = (
     _doubted(37, "cell_voltage_stuck", Symptom.CELL_FROZEN, above(0.02),
              "Check this cell's board. Charging is barred until the reading moves.", confirm_s=2.0, min_samples=3),
     _doubted(98, "cell_voltage_misread", Symptom.CELL_MISREAD, above(0.05),
-             "Check this cell's board. Charging is barred until the reading is back, or `bmsd clear-faults`.",
+             "Charging is barred until the reading is back. If a meter shows it to be right, run "
+             "`bmsd clear-faults --inspected`.",
              confirm_s=1.0, min_samples=3),
     _fatal(38, "open_sense_wire", Symptom.CELL_SPLIT, above(0.25, hysteresis=0.1),
            "Check the sense wire between this cell and the next.", confirm_s=0.3, min_samples=3),
@@ -202,7 +203,8 @@ _VEHICLE: Final = (
              min_samples=2),
     _warning(63, "charge_timeout", Symptom.CHARGE_TIMEOUT, _PRESENT, "Check the charger's output, then plug in anew."),
     _lost(101, "drained_on_plug", Symptom.DRAINED_ON_PLUG, _PRESENT,
-          "The charger gives less than the loads take. Check it, then plug in anew.", clear_s=0.0, **_BARS_CHARGE),
+          "The charger gives less than the loads take. Check it, then plug in anew or wait for the next try.",
+          clear_s=0.0, **_BARS_CHARGE),
 )
 
 _WELDED: Final = "Treat the vehicle as live. Pull the service plug and replace the relay."

@@ -159,6 +159,42 @@ def test_a_dead_charger_does_not_let_a_load_drain_the_pack(limits, drained, way_
     assert rig.run_until(lambda: "drained_on_plug" not in standing(rig), 15)
 
 
+def test_a_drained_pack_is_tried_again_ever_more_rarely_and_charged_once_the_mains_are_back():
+    rig, stood_s = plugged_rig(signals={"charger_fault": False}, **every(10)), []
+    outage = rig.inject("charger_failed")
+    rig.inject("load_ignores_limits", 10)
+    for mains_are_back in (False, False, True):
+        assert rig.run_until(lambda: "drained_on_plug" in standing(rig), 1200)
+        raised_s = rig.now_s
+        if mains_are_back:
+            rig.remove(outage)
+        assert rig.run_until(lambda: "drained_on_plug" not in standing(rig), 3700)
+        stood_s.append(rig.now_s - raised_s)
+        assert rig.close(Request.CHARGE)
+    assert stood_s == pytest.approx([900, 1800, 3600], abs=40)
+    assert rig.plant.cells.soc.mean() == pytest.approx(0.8 - 0.05 - 2 * 0.0025, abs=0.005)
+    assert rig.run_until(lambda: rig.plant.current_a < -20, 100)
+
+
+def test_the_heater_does_not_drain_a_pack_that_a_fault_keeps_from_charging():
+    rig = plugged_rig({"ambient_c": -15, "thermal": {"heater_w": 60}}, **every(2))
+    whole = rig.plant.world.pack.whole
+    assert rig.run_until(lambda: whole.heating, 20)
+    rig.inject("reading_offset", 20, signal="second_current")
+    assert not rig.run_until(lambda: not whole.heating, 55)
+    assert rig.run_until(lambda: not whole.heating, 25)
+    assert not rig.run_until(lambda: whole.heating, 100)
+    heal(rig)
+    assert rig.run_until(lambda: whole.heating, 30)
+
+
+def test_a_stuck_current_reading_does_not_wind_the_charger_up():
+    rig = plugged_rig({"cells": {"soc": 0.3}}, signals={"second_current": False}, **every(1))
+    rig.inject("reading_fixed", 0, signal="current")
+    assert not rig.run_until(lambda: rig.plant.current_a < -43, 100)
+    assert rig.plant.current_a < -39
+
+
 def test_why_nothing_flows_is_always_said():
     assert obstacle(tiny_rig(mode="observe")) is Obstacle.OBSERVING
     rig = tiny_rig({"ambient_c": 46}, closed=False, **every(1))

@@ -281,6 +281,15 @@ def test_a_link_reading_that_jumps_up_waits_for_the_time_that_earlier_precharges
     assert rig.plant.world.circuit.worst_closing_v < 0.05 * rig.snapshot.measured.cell_sum_v
 
 
+@pytest.mark.parametrize("after_s", [0.35, 0.7])
+def test_a_link_reading_that_jumps_up_in_the_first_precharge_waits_for_the_end_that_its_rise_foretold(after_s):
+    rig = tiny_rig(SLOW_LINK, closed=False, **every(0.05))
+    turn_key(rig, after_s)
+    rig.inject("reading_fixed", rig.snapshot.measured.cell_sum_v, signal="link_voltage")
+    assert rig.run_until(lambda: rig.plant.connected, 2.5)
+    assert rig.plant.world.circuit.worst_closing_v < 0.03 * rig.snapshot.measured.cell_sum_v
+
+
 def test_a_healthy_precharge_ends_after_about_four_time_constants_and_rests_the_resistor_for_its_share():
     rig = tiny_rig(SLOW_LINK)
     began_s, ended_s = (next(e.time_s for e in rig.events if f"to {to}" in e.detail) for to in ("prech", "closing_p"))

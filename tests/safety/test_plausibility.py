@@ -7,9 +7,10 @@ from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.records.contactors import Circuit
 from bmsd.records.measurements import Input, Request
 from tests.packs import LFP, NO_FEEDBACK, merged, raised, rig_for, standing
-from tests.safety import clear, every, heal, least_current_a, loaded_rig, plugged_rig, tiny_rig
+from tests.safety import TINY, clear, every, heal, least_current_a, loaded_rig, plugged_rig, tiny_rig
 
 ONE_SENSOR = {"second_current": False}
+NO_PACK_VOLTAGE = {"pack_voltage": False}
 QUIET = {"sensors": {"voltage_noise_v": 0}}
 
 
@@ -32,6 +33,7 @@ def thermistor(number):
         ("reading_gain", 1.3, {"signal": "pack_voltage"}, "signal_contradicted"),
         ("reading_fixed", 3000, {"signal": "current"}, "current_sensors_disagree"),
         ("reading_gain", -1, {"signal": "current"}, "current_sensors_disagree"),
+        ("reading_gain", -1, {"signal": "current"}, "current_sign_reversed"),
         ("reading_fixed", -3000, {"signal": "second_current"}, "current_sensors_disagree"),
         ("reading_invalid", None, {"signal": "current"}, "current_late"),
         ("reading_fixed", 0, {"signal": "negative_closed"}, "signal_contradicted"),
@@ -99,6 +101,18 @@ def test_without_feedback_the_current_alone_disproves_a_link_reading():
     assert least_current_a(rig, 2) == pytest.approx(50)
 
 
+@pytest.mark.parametrize(("coasted_s", "drives"), [(9, True), (11, False)])
+def test_a_plug_that_appears_within_seconds_of_driving_is_doubted(coasted_s, drives):
+    rig = loaded_rig(**every(0.5))
+    rig.plant.load_a = 0
+    rig.run(coasted_s)
+    rig.inject("reading_fixed", 1, signal="charger_plugged")
+    rig.run(3)
+    rig.plant.load_a = 50
+    rig.run(1)
+    assert rig.plant.current_a == pytest.approx(50 * drives)
+
+
 def test_a_vehicle_that_is_truly_plugged_in_cannot_drive_away():
     for load_a, signals in ((0, {"charger_voltage": False}), (30, {})):
         rig = loaded_rig(load_a=load_a, signals=signals)
@@ -118,6 +132,20 @@ def test_the_voltage_tells_which_of_two_current_sensors_has_stuck_and_the_other_
     assert rig.snapshot.believed.current_a == pytest.approx(60, abs=0.3)
     assert rig.snapshot.believed.contradicted[Input[stuck.upper()]]
     assert rig.snapshot.estimated.discharged_ah == pytest.approx(rig.plant.world.pack.whole.discharged_ah, rel=0.03)
+
+
+def test_the_verdict_between_two_current_sensors_outlasts_a_halt_on_a_pack_whose_sag_misleads():
+    rig = loaded_rig({"cells": {"resistance": 2.8}}, load_a=10, **every(0.5))
+    rig.run(15)
+    rig.inject("reading_gain", 3, signal="second_current")
+    for rig.plant.load_a in (10, 0, 30):
+        rig.run(8)
+    assert rig.snapshot.believed.current_a == pytest.approx(30, abs=0.3)
+    heal(rig)
+    rig.run(62)
+    rig.inject("reading_gain", 3, signal="current")
+    rig.run(1)
+    assert rig.snapshot.believed.current_a == pytest.approx(30, abs=0.3)
 
 
 @pytest.mark.parametrize("reading_a", [3000, 150, -100])
@@ -172,11 +200,13 @@ def test_a_frozen_reading_among_noisy_ones_is_found_at_rest_and_the_vehicle_may_
     assert rig.close()
 
 
-def test_readings_that_all_freeze_are_found_by_the_pack_voltage():
+@pytest.mark.parametrize("frozen", [3, 4])
+def test_readings_that_all_or_mostly_freeze_are_found_by_the_pack_voltage(frozen):
     rig = plugged_rig({"cells": {"soc": 0.5}}, **every(0.2))
-    for number in range(4):
+    for number in range(frozen):
         rig.inject("reading_stuck", **cell(number))
     assert rig.run_until(lambda: "cell_voltage_stuck" in standing(rig), 20)
+    assert rig.snapshot.believed.cells.suspect.tolist() == [True] * frozen + [False] * (4 - frozen)
 
 
 @pytest.mark.parametrize(("step_v", "held_s"), [(0.01, 0), (0.001, 2.5)], ids=["coarse", "repeated by a gateway"])
@@ -196,9 +226,12 @@ def test_boards_that_repeat_themselves_by_nature_are_not_frozen(step_v, held_s):
 
 @pytest.mark.parametrize("kind", ["reading_stuck", "reading_invalid"])
 def test_the_pack_voltage_keeps_a_cell_without_a_true_reading_from_running_empty(kind):
-    rig = loaded_rig({"cells": {"soc": 0.3, "odd": [{"cell": 2, "soc": 0.06}]}}, load_a=10, **every(1))
+    rig = loaded_rig({"cells": {"soc": 0.3}}, load_a=10, **every(1))
     rig.run(20)
     rig.inject(kind, **cell(1))
+    rig.run(70)
+    rig.inject("soc_step", -0.24, cell=1)  # which no count of charge can know of
+    rig.run(5)
     rig.plant.load_a = 40
     rig.run(400)
     assert rig.plant.cells.soc[1] < 0.04
@@ -221,14 +254,97 @@ def test_a_reading_that_steps_alone_bars_charge_over_a_restart_until_it_is_back(
     assert rig.run_until(lambda: not standing(rig), 3)
 
 
-def test_the_operator_can_vouch_for_a_reading_that_stepped():
-    rig = loaded_rig(load_a=0)
-    rig.inject("reading_offset", 0.1, **cell(3))
+@pytest.mark.parametrize("signals", [{}, NO_PACK_VOLTAGE], ids=["disproved", "unconfirmed"])
+def test_a_reading_that_stepped_is_vouched_for_by_a_clearing_or_if_disproved_by_an_inspection(signals):
+    rig = loaded_rig(load_a=0, signals=signals)
+    rig.inject("reading_offset", -0.1, **cell(3))
+    rig.run(3)
+    rig.restart()
     rig.run(3)
     clear(rig)
     rig.run(6)
-    assert raised(rig) == ["cell_voltage_misread"]
+    assert ("cell_voltage_misread" in standing(rig)) == (not signals)
+    clear(rig, inspected=True)
+    rig.run(6)
+    assert set(raised(rig)) == {"cell_voltage_misread"}
     assert not standing(rig)
+
+
+@pytest.mark.parametrize("number", [0, 1, 3])
+@pytest.mark.parametrize(("offset_v", "doubted"), [(-0.07, True), (-0.05, False), (0.18, False), (0.22, True)])
+def test_a_jump_that_no_pack_voltage_can_confirm_is_doubted_until_it_is_back(offset_v, doubted, number):
+    rig = loaded_rig({"cells": {"soc": 0.5}}, load_a=10, signals=NO_PACK_VOLTAGE)
+    stepped = rig.inject("reading_offset", offset_v, **cell(number))
+    rig.run(2)
+    assert [fault.cell for fault in standing(rig).values()] == [number] * doubted
+    true_v = rig.plant.cells.voltage_v[number]
+    assert rig.snapshot.believed.cells.voltage_v[number] == pytest.approx(true_v + offset_v * (not doubted), abs=0.01)
+    rig.remove(stepped)
+    assert not doubted or rig.run_until(lambda: not standing(rig), 4)
+
+
+def test_a_jump_in_a_long_string_is_doubted_while_the_busbars_blur_the_pack_voltage():
+    rig = rig_for({"step_s": 0.5, "cells": {"soc": 0.5}}, pack={"series": 48})
+    rig.plant.plugged = True
+    assert rig.close(Request.CHARGE)
+    rig.run(25)
+    rig.inject("reading_offset", -0.08, **cell(7))
+    assert rig.run_until(lambda: rig.plant.current_a > -0.5, 15)
+    assert standing(rig)["cell_voltage_misread"].cell == 7
+
+
+@pytest.mark.parametrize("cause", ["a bad joint", "a spike", "a fast leak", "foreign bleeding", "a collapse"])
+def test_what_only_looks_like_a_jump_is_believed(cause):
+    rig = loaded_rig({"cells": {"soc": 0.5}}, load_a=0, signals=NO_PACK_VOLTAGE)
+    if cause == "a bad joint":
+        rig.inject("loose_joint", 0.002, cell=1)
+        rig.plant.load_a = 60
+    elif cause == "a spike":
+        rig.inject("reading_offset", -0.2, **cell(1))
+        rig.run(0.2)
+        heal(rig)
+    elif cause == "a fast leak":
+        for _ in range(4):
+            rig.inject("soc_step", -0.1, cell=1)
+            rig.tick()
+    elif cause == "foreign bleeding":
+        for number, offset_v in enumerate((0.05, -0.1)):
+            rig.inject("reading_offset", offset_v, **cell(number))
+    else:
+        rig.inject("reading_fixed", 2.0, **cell(1))
+    assert not rig.run_until(lambda: rig.snapshot.believed.cells.misread_v.any(), 2)
+
+
+@pytest.mark.parametrize("signals", [{}, NO_PACK_VOLTAGE])
+@pytest.mark.parametrize(("boot_v", "lasts_s"), [(2.0, 6), (3.6, 20), (4.15, 8)])
+def test_a_board_that_sends_nonsense_while_it_boots_is_believed_afterwards(boot_v, lasts_s, signals):
+    rig = rig_for(**merged(TINY, every(0.5) | {"signals": signals}))
+    rig.inject("reading_fixed", boot_v, **cell(2))
+    rig.run(lasts_s)
+    heal(rig)
+    rig.run(8)
+    assert not rig.snapshot.believed.cells.suspect.any()
+    assert rig.close()
+
+
+@pytest.mark.parametrize(("offset_v", "after_s"), [(-0.14, 5), (0.14, 62)])
+def test_a_step_into_line_with_the_others_is_no_boot_if_it_comes_late_or_spoils_the_sum(offset_v, after_s):
+    cells = {"soc": 0.75, "odd": [{"cell": 3, "soc": 0.75 - offset_v}]}
+    rig = tiny_rig({"cells": cells}, closed=False, **every(0.5))
+    rig.run(after_s)
+    rig.inject("reading_offset", offset_v, **cell(2))
+    assert rig.run_until(lambda: "cell_voltage_misread" in standing(rig), 5)
+
+
+@pytest.mark.parametrize(("chemistry", "soc", "lowest_v"), [({}, 0.2, 2.8), (LFP, 0.25, 2.5)], ids=["NCA", "LFP"])
+def test_counted_charge_ends_the_drive_before_a_frozen_cell_runs_empty(chemistry, soc, lowest_v):
+    cells = {"soc": soc + 0.15, "odd": [{"cell": 2, "soc": soc}]}
+    rig = loaded_rig({"cells": cells}, load_a=60, **merged(chemistry, every(2) | {"signals": NO_PACK_VOLTAGE}))
+    rig.inject("reading_stuck", **cell(1))
+    rig.run(1500)
+    assert 0.01 < rig.plant.cells.soc[1] < soc - 0.05
+    assert rig.plant.world.pack.whole.lowest_v > lowest_v
+    assert rig.snapshot.commands.discharge.cell[0] in (1, -1)
 
 
 @pytest.mark.parametrize("fault", [("soc_step", -0.2, {"cell": 1}), ("reading_offset", 0.03, cell(1))])
@@ -342,4 +458,25 @@ def test_a_step_from_start_up_values_to_real_ones_is_no_rise():
 def test_a_limit_that_falls_with_the_voltage_near_empty_is_no_reversed_sensor():
     rig = loaded_rig({"cells": {"soc": 0.1}}, load_a=200, **merged(LFP, every(0.2)))
     rig.run(60)
+    assert "current_sign_reversed" not in raised(rig)
+
+
+@pytest.mark.parametrize("heater_w", [0, 80])
+def test_a_lone_current_sensor_that_is_reversed_does_not_make_bmsd_charge_in_frost(heater_w):
+    scenario = {"ambient_c": -15, "cells": {"soc": 0.5}, "thermal": {"heater_w": heater_w}}
+    rig = plugged_rig(scenario, signals=ONE_SENSOR, **every(0.5))
+    rig.inject("reading_gain", -1, signal="current")
+    rig.inject("load_ignores_limits", -1)
+    assert rig.run_until(lambda: "current_sign_reversed" in standing(rig), 200)
+    assert rig.plant.world.oracle.cold_charge < 0.005
+
+
+def test_a_load_on_a_relaxing_pack_on_the_plug_is_no_reversed_sensor():
+    rig = loaded_rig({"cells": {"resistance": 2}, "sensors": {"current_noise_a": 1}}, 120, **every(1))
+    rig.run(60)
+    rig.inject("charger_failed")
+    rig.plant.load_a, rig.plant.plugged = 0, True
+    assert rig.close(Request.CHARGE)
+    rig.inject("load_ignores_limits", 4)
+    rig.run(120)
     assert "current_sign_reversed" not in raised(rig)

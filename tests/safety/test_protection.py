@@ -69,7 +69,7 @@ def test_a_diagnosis_without_its_signal_is_not_monitored():
 
 
 def test_a_reversed_current_sensor_is_found_from_the_voltage():
-    rig = tiny_rig(rates={"loop_s": 0.1}, mode="observe")
+    rig = tiny_rig(rates={"loop_s": 0.1}, mode="observe", signals={"second_current": False})
 
     def steps(count):
         for step in range(count):
