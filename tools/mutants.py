@@ -7,6 +7,7 @@ into a copy of the project, and meets the tests that run its line, the likeliest
 import argparse
 import ast
 import copy
+import itertools
 import json
 import os
 import random
@@ -41,6 +42,8 @@ TESTS = (
 )
 PYTEST = (sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "tools.mutants", "-m", "not slow")
 TARGET = 0.9
+INTERPRETED = tuple(f"--interpret={package.replace('/', '.')}" for package in KERNELS)
+_QUICK_S = 10.0  # of tests that meet a kernel's mutant interpreted, before it is worth compiling
 _COMPILING_S = 300.0  # a mutant that takes this much longer than its tests did under coverage has hung
 
 _SWAPS: dict[type, type] = {
@@ -132,15 +135,12 @@ def _survey_tests() -> None:
     WORK.mkdir(parents=True, exist_ok=True)
     (WORK / "durations").write_text("")
     measured = [f"--cov={package}" for package in (*KERNELS, "bmsd/control")]
-    tracing = [f"--interpret={package.replace('/', '.')}" for package in KERNELS]
     command = [
         *PYTEST,
-        "-n",
-        "2",
-        "--dist",
-        "worksteal",
+        "-n2",
+        "--dist=worksteal",
         *TESTS,
-        *tracing,
+        *INTERPRETED,
         *measured,
         "--cov-context=test",
         "--cov-report=",
@@ -148,6 +148,18 @@ def _survey_tests() -> None:
     subprocess.run(command, cwd=ROOT, check=True, env=os.environ | {"COVERAGE_FILE": str(WORK / "coverage")})
     # The copies then find every kernel compiled, but for those that a mutant changes.
     subprocess.run([sys.executable, "-c", "from tests.packs import rig_for; rig_for()"], cwd=ROOT, check=True)
+
+
+def _fail(folder: Path, tests: list[str], timeout_s: float, *flags: str) -> bool:
+    (folder / "order.json").write_text(json.dumps(tests))
+    command, environment = [*PYTEST, "-x", "--tb=no", *TESTS, *flags], os.environ | {"BMSD_MUTANT_TESTS": "order.json"}
+    try:
+        ended = subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, timeout=timeout_s)
+    except subprocess.TimeoutExpired:
+        return True
+    if ended.returncode > pytest.ExitCode.TESTS_FAILED and ended.returncode != pytest.ExitCode.NO_TESTS_COLLECTED:
+        raise RuntimeError(f"pytest ended with status {ended.returncode} in {folder}")
+    return ended.returncode == pytest.ExitCode.TESTS_FAILED or ended.returncode < 0
 
 
 def _judge() -> Callable[[Mutant], bool]:
@@ -171,20 +183,12 @@ def _judge() -> Callable[[Mutant], bool]:
             shutil.copy(ROOT / "pyproject.toml", folder)
             (folder / mutant.path.relative_to(ROOT)).write_text(_mutated_source(mutant))
             order = sorted(names, key=lambda name: (durations[name] / focus[name] ** 2, name))
-            (folder / "order.json").write_text(json.dumps(order))
-            try:
-                status = subprocess.run(
-                    [*PYTEST, "-x", "--tb=no", *TESTS],
-                    cwd=folder,
-                    env=os.environ | {"BMSD_MUTANT_TESTS": "order.json"},
-                    stdout=subprocess.DEVNULL,
-                    timeout=_COMPILING_S + sum(durations[name] for name in names),
-                ).returncode
-            except subprocess.TimeoutExpired:
+            spent_s = itertools.accumulate(durations[name] for name in order)
+            quick = [name for name, total_s in zip(order, spent_s, strict=True) if total_s < _QUICK_S]
+            timeout_s = _COMPILING_S + sum(durations[name] for name in order)
+            if mutant.path.parent.name != "control" and _fail(folder, quick, timeout_s, *INTERPRETED):
                 return True
-        if status > pytest.ExitCode.TESTS_FAILED and status != pytest.ExitCode.NO_TESTS_COLLECTED:
-            raise RuntimeError(f"pytest ended with status {status} on {mutant}")
-        return status == pytest.ExitCode.TESTS_FAILED or status < 0
+            return _fail(folder, order, timeout_s)
 
     return is_killed
 

@@ -68,6 +68,7 @@ def _stepped_cell(state: State) -> int:
         furthest = index if abs(cells[index].recent_v) > abs(cells[furthest].recent_v) else furthest
     size_v = abs(cells[furthest].recent_v)
     matches = abs(cells[furthest].recent_v + pack.residual_v) < _MATCH * size_v
+    matches &= not math.isnan(state.cells.reading_v[furthest])
     return furthest if matches and size_v > max(_SMALLEST_V, doubt_v(state)) else NO_CELL
 
 

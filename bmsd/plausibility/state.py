@@ -117,7 +117,7 @@ def _memory(config: Config, sensors: int) -> Memory:
         pack,
         cells,
         records(sensors, sample=0, held_c=nan, last_c=nan, jumped=False, fell=False),
-        records(2, recent_a=0.0, zero_a=0.0, zeroed_s=0.0, last_a=nan, sample=0, repeats=0),
+        records(2, recent_a=nan, zero_a=0.0, zeroed_s=0.0, last_a=nan, sample=0, repeats=0),
         unknown(max(count, sensors)),
         np.zeros(count, np.int64),
     )
