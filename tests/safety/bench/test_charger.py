@@ -171,6 +171,9 @@ def test_a_cold_pack_takes_nothing_under_a_ceiling_of_150_mv_until_it_is_1_k_abo
         bench.temperatures_c[:] = temperature_c
         assert (bench.run(1).state is ChargeState.PREHEATING) == cold_
     assert bench.commands.charger_voltage_v == pytest.approx(CELLS * 3.75)
+    bench.snapshot.contactors.state = ContactorState.STOPPING
+    bench.control.command()
+    assert not bench.commands.charger_on
 
 
 @pytest.mark.parametrize(("step_s", "hand_over_s"), [(1, 30), (10, 60)])

@@ -231,10 +231,16 @@ def test_the_resistance_is_that_of_the_coldest_cell_and_falls_with_warmth():
 def test_a_rise_is_the_lesser_of_two_slopes_and_a_runaway_only_where_a_covered_cell_has_dropped():
     bench = Bench(2).run(2)
     bench.move(np.array([0, 0, -0.045, 0, 0, -0.06]))
-    for rise_k, rate in ((4, 0), (3, 1.5), (4, 1.5), (-1, -0.5)):
+    for rise_k, rate in ((4, 0), (3, 1.5), (4, 1.5), (1, 0.5), (-1, -0.5)):
         bench.temperatures_c += rise_k
         assert bench.run(2).symptom("temperature_rate")[:4] == pytest.approx(rate)
         assert bench.symptom("runaway_rate")[:4] == pytest.approx([min(rate, 0)] * 2 + [rate] * 2)
+
+
+def test_the_one_other_thermistor_stands_in_for_a_suspect_one():
+    bench = Bench(signals={"temperature": {"covers": [1, 2]}}).run(0.1)
+    bench.temperatures_c[1] = -39
+    assert bench.run(0.2).symptom("temperature")[:2].tolist() == [25, 25]
 
 
 def test_a_thermistor_that_stands_still_is_held_against_the_mean_of_all():
@@ -441,6 +447,24 @@ def test_the_switched_test_gives_both_leaks_in_parallel_and_checks_itself(leaks_
     assert bench.run(0.3).faults.isolation_ohm == pytest.approx(parallel_ohm)
     off_by = 0.01 if leaks_ohm[0] < leaks_ohm[1] else -0.01
     assert [switched_cycle(bench, *leaks_ohm, times * off_by)[1] for times in (4, 6)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        {"isolation_switches": 7},
+        {"chassis_positive_voltage": 0, "chassis_negative_voltage": 0},
+        {"chassis_positive_voltage": nan},
+    ],
+)
+def test_a_reading_in_no_position_of_no_voltage_or_from_the_last_position_is_not_taken(readings):
+    bench = Bench()
+    bench.measured.inputs.timeout_s[Input.CHASSIS_POSITIVE_VOLTAGE] = 1
+    for switches, share in ((1, 0.25), (2, 0.75), (3, 0.5), (0, 0.5)):
+        voltages = {"chassis_positive_voltage": share * PACK_V, "chassis_negative_voltage": (1 - share) * PACK_V}
+        bench.run(0.1, isolation_switches=switches, **voltages)
+        bench.run(0.1, **{"isolation_switches": (switches + 1) % 4} | readings)
+    assert bench.symptom("isolation")[1] * CELLS * 4.2 == pytest.approx(1e6)
 
 
 def test_a_chassis_that_does_not_swing_or_a_cycle_that_never_ends_has_measured_nothing():

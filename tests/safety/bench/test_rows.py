@@ -9,6 +9,7 @@ from bmsd.errors import InputError
 from bmsd.jit import bind
 from bmsd.protection.debounce import build_rules, build_watches, debounce
 from bmsd.protection.rows import Row, above, below
+from bmsd.protection.supervisor import Protection
 from bmsd.protection.symptoms import Gate, Symptom
 from bmsd.records.estimates import FilterStatus
 from bmsd.records.events import EventKind, Severity
@@ -304,6 +305,15 @@ def test_a_threshold_may_be_moved_within_reason(name, accepted, refused):
     assert (row(hysteresis=0.7).threshold.hysteresis, row(confirm_s=7).confirm_s) == (0.7, 7)
     with pytest.raises(InputError, match=name):
         row(threshold=refused)
+
+
+@pytest.mark.parametrize(("protected", "trips_after_s"), [((True, True), 0.1), ((True, False), 0.2)])
+def test_one_frame_shows_a_short_only_if_every_current_sensor_has_a_checksum(protected, trips_after_s):
+    bench = Bench()
+    bench.measured.input_protected[[Input.CURRENT, Input.SECOND_CURRENT]] = protected
+    bench.stages[1] = Protection(bench.config, bench.snapshot, bench.capacity_ah, 1)
+    bench.flow(900)
+    assert bench.time_until(lambda: "short_circuit" in bench.standing, 1) == trips_after_s
 
 
 def test_a_controlled_stop_for_the_interlock_leaves_a_crash_as_it_is():
