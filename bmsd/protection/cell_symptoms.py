@@ -34,7 +34,10 @@ def _observe_cell(readings: Readings, pack: Record, index: int, symptoms: Record
     # A reading outside the window is believed, whatever speaks against it.
     note(symptoms, Symptom.CELL_HIGH, index, reading_v if reading_v > voltage_v else voltage_v, sample)
     note(symptoms, Symptom.CELL_LOW, index, reading_v if reading_v < voltage_v else voltage_v, sample)
-    note(symptoms, Symptom.CELL_VOLTAGE, index, voltage_v, sample)
+    # Neither a suspect reading nor its stand-in may condemn a cell alone.
+    middle_v = (pack.min_v + pack.max_v) / 2
+    borne_out_v = voltage_v if abs(voltage_v - middle_v) < abs(reading_v - middle_v) else reading_v
+    note(symptoms, Symptom.CELL_VOLTAGE, index, borne_out_v, sample)
     note(symptoms, Symptom.CELL_OVERDUE, index, overdue_s(channels, index, pack), pack.ticks)
     dispute(symptoms, Symptom.CELL_OVERDUE, index, stood_in)
     note(symptoms, Symptom.CELL_INVALID, index, invalid_run(channels, index, pack), pack.ticks)

@@ -228,6 +228,15 @@ def test_nothing_stands_in_for_two_missing_cells_or_without_a_pack_voltage(missi
     assert np.isnan([bench.symptom(name)[0] for name in ("cell_frozen", "cell_misread", "cell_split")]).all()
 
 
+@pytest.mark.parametrize(("wrong_v", "stops"), [(1.5, "cell_overvoltage"), (-2.0, "cell_undervoltage")])
+def test_a_wrong_pack_voltage_behind_a_suspect_cell_stops_the_pack_but_calls_for_no_inspection(wrong_v, stops):
+    bench = settled(0.5, purpose=Request.OFF)
+    bench.cells_v[3] += 0.1
+    bench.run(4).run(20, pack_voltage=PACK_V + wrong_v)
+    assert stops in bench.standing
+    assert not {"cell_overcharged", "deep_discharge"} & bench.standing.keys()
+
+
 def test_a_cells_usual_place_follows_it_over_a_minute():
     bench = Bench(1).run(4)
     bench.move(0.04, 1)
