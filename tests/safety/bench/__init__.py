@@ -144,3 +144,9 @@ class Bench:
     def ohm(self):
         """Of one cell over 1 s, at the present temperature."""
         return self.stages[0].state.memory.pack.ohm
+
+
+def driving(current_a=50, step_s=0.1, **changes):
+    bench = Bench(step_s, **changes)
+    bench.flow(current_a)
+    return bench.run(0.3)
