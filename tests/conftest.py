@@ -34,7 +34,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if packages := tuple(config.getoption("--interpret")):
-        from bmsd import jit
+        from bmsd.kernels import jit
         from bmsd.records.freshness import fresh
 
         def interpreted(function):

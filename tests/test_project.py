@@ -10,9 +10,9 @@ import sys
 import pytest
 from pydantic import BaseModel
 
-from bmsd.canbus.logs.writing import candump_lines
 from bmsd.config.cell_file import CellFile
 from bmsd.config.root import Config
+from bmsd.logs.writer import candump_lines
 from bmsd.service.demo import SCENARIO
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import load_scenario

@@ -14,17 +14,17 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from bmsd import shipped
 from bmsd.canbus.decoder import decode_frames
-from bmsd.canbus.logs.reading import Log
 from bmsd.cell.model import pack_cell
 from bmsd.config.root import Config, load_config
 from bmsd.estimation import srukf
 from bmsd.estimation.bank import Bank, allocate_bank
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.tuning import tuning_for
-from bmsd.jit import bind
+from bmsd.files import shipped
+from bmsd.kernels.jit import bind
 from bmsd.lab.replay.outputs import replay
+from bmsd.logs.reader import Log
 from bmsd.records.estimates import Estimates
 from bmsd.records.frames import joined, payload
 from bmsd.sim.rig import Rig

@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from bmsd import shipped
-from bmsd.arrays import Floats
 from bmsd.cell.model import PackCell, scaled_cell
 from bmsd.config.cell_file import load_cell_file
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files import shipped
+from bmsd.files.cycler.results import LabRun
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.estimation import Results
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.reference.catalogue import ESTIMATORS, SETTINGS, run_rival

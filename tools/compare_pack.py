@@ -11,7 +11,7 @@ from bmsd.control.headroom import DISCHARGE, Headroom, by_voltage, face, take_st
 from bmsd.estimation.bank import allocate_bank
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.tuning import tuning_for
-from bmsd.jit import bind
+from bmsd.kernels.jit import bind
 from bmsd.lab.reference.bar_delta import BarDelta
 from bmsd.lab.reference.predictive import predictive_limit_a
 from bmsd.records.estimates import Estimates

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from bmsd.arrays import Floats
 from bmsd.cell.anode import KELVIN, Anode, potential_v
 from bmsd.config.cell_ageing import AgeingParameters
 from bmsd.config.cell_file import CellFile
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files.cycler.results import LabRun
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.identify.rows import lagged
 

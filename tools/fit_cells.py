@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from bmsd import shipped
-from bmsd.lab.cycler.reader import ReadOptions, read_test
+from bmsd.files import shipped
+from bmsd.files.cycler.reader import ReadOptions, read_test
 from bmsd.lab.identify.assembly import write_cell_file
 from bmsd.lab.identify.procedure import Identified, identify
 

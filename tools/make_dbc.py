@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from bmsd import shipped
 from bmsd.canbus.guards import DATA_ID_ATTRIBUTE
 from bmsd.canbus.quantities import DIRECTIONS, FAULT_WORD_BITS, HORIZON_NAMES, limit_message
-from bmsd.canbus.reference import SWITCHES_PER_FRAME
+from bmsd.canbus.reference_frames import SWITCHES_PER_FRAME
+from bmsd.files import shipped
 from bmsd.protection.table import DIAGNOSES
 from bmsd.records.commands import ChargeState, Constraint
 from bmsd.records.contactors import Circuit, ContactorState

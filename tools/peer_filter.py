@@ -3,9 +3,9 @@
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
-from bmsd.arrays import Floats
-from bmsd.cell.tables import CURVE_STEP, OCV, SOC_FIRST
+from bmsd.cell.parameter_tables import CURVE_STEP, OCV, SOC_FIRST
 from bmsd.estimation.bank import STATES, Bank
+from bmsd.kernels.arrays import Floats
 
 
 def unscented_filter(states: int, move: object, output: object) -> UnscentedKalmanFilter:

@@ -10,11 +10,11 @@ from typing import Final, NamedTuple
 
 from cantools.database.can import Message, Signal
 
-from bmsd import shipped
 from bmsd.canbus.dbc_file import Dbc, parse_dbc
 from bmsd.canbus.fields import bytes_needed, field_of, raw_range
 from bmsd.errors import suggestion
-from bmsd.textfile import read_text
+from bmsd.files import shipped
+from bmsd.files.text import read_text
 
 MAX_DBC_MEGABYTES: Final = 16
 _MAX_ALTERNATIVES: Final = 4096

@@ -12,13 +12,13 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from cantools.database.can import Message, Signal
 
-from bmsd.arrays import Floats, Ints
 from bmsd.canbus.dbc import Condition, Located
 from bmsd.canbus.fields import Field, Payload, as_number, bytes_needed, field_of, pattern, read_bits
 from bmsd.canbus.guards import ABSENT, Guard, build_guard, checksum_holds, declared_protection, take_count
-from bmsd.canbus.tables import Table, table
 from bmsd.config.signals import Protection
-from bmsd.jit import inline, kernel
+from bmsd.kernels.arrays import Floats, Ints
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Table, table
 from bmsd.records.frames import ERROR, EXTENDED, REMOTE, Frames
 from bmsd.records.measurements import Channels
 

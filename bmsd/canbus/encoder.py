@@ -6,14 +6,14 @@ from typing import Any, Final, NamedTuple
 
 from cantools.database.can import Message
 
-from bmsd.arrays import Floats
 from bmsd.canbus.dbc import Condition, Located
 from bmsd.canbus.decoder import FRAME_LENGTHS
 from bmsd.canbus.fields import Field, as_bits, field_of, raw_range, write_bits
 from bmsd.canbus.guards import ABSENT, Guard, build_guard, declared_protection, seal
-from bmsd.canbus.tables import Table, table
 from bmsd.config.signals import Protection
-from bmsd.jit import inline
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline
+from bmsd.kernels.structs import Table, table
 from bmsd.records.frames import EXTENDED, FD, MAX_DATA_BYTES
 
 NOT_AVAILABLE_BITS: Final = 2  # a signal this wide keeps its largest raw value for "not available"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from cantools.database.can import Signal
 
-from bmsd.jit import inline
+from bmsd.kernels.jit import inline
 
 Payload: TypeAlias = Any  # a frame's bytes
 

@@ -8,9 +8,9 @@ from cantools.database.can import Message
 
 from bmsd.canbus.dbc import signal_in
 from bmsd.canbus.fields import Field, Payload, bits_of, field_of, read_bits, write_bits
-from bmsd.canbus.tables import Table
 from bmsd.config.signals import Protection
-from bmsd.jit import inline
+from bmsd.kernels.jit import inline
+from bmsd.kernels.structs import Table
 from bmsd.records.frames import MAX_DATA_BYTES
 
 DATA_ID_ATTRIBUTE: Final = "E2EProfile2DataID"

@@ -11,8 +11,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from cantools.database.can import Message, Signal
 
-from bmsd.arrays import Bools, Floats, unknown
-from bmsd.canbus import reference
+from bmsd.canbus import reference_frames
 from bmsd.canbus.dbc import Catalogue, Condition, Located, condition_in
 from bmsd.canbus.decoder import ANY_BUS, Reading
 from bmsd.canbus.fields import field_of, raw_range
@@ -32,6 +31,7 @@ from bmsd.config.signals import (
 )
 from bmsd.config.templates import expand
 from bmsd.errors import InputError, suggestion
+from bmsd.kernels.arrays import Bools, Floats, unknown
 from bmsd.records.measurements import Input
 
 FIRST_CELL: Final = len(Input)
@@ -146,7 +146,7 @@ def resolve_mapping(config: Config) -> Mapping:
 
 def _sources(config: Config, key: str) -> tuple[Source, ...]:
     signals = config.signals
-    if key not in signals.model_fields_set and reference.uses_reference(config):
+    if key not in signals.model_fields_set and reference_frames.uses_reference(config):
         signals = Signals.model_validate({key: True})
     given = getattr(signals, key)
     return given if isinstance(given, tuple) else () if given is None else (given,)
@@ -163,20 +163,24 @@ def _require_every_cell(count: int, cells: int) -> None:
 
 
 def _timeout_s(config: Config, key: str, source: Source) -> float:
-    default_s = KINDS.get(key, Kind()).timeout_s if source.name else reference.INPUTS[key][1]
+    default_s = KINDS.get(key, Kind()).timeout_s if source.name else reference_frames.INPUTS[key][1]
     return source.timeout_s or max(default_s, _TIMEOUT_LOOPS * config.rates.loop_s)
 
 
 def _names(config: Config, key: str, source: Source) -> list[str]:
     if source.name:
         return expand(source.name)
-    stem, cells = reference.INPUTS[key][0], config.pack.series
+    stem, cells = reference_frames.INPUTS[key][0], config.pack.series
     if isinstance(source, Temperatures):
         count = (
-            len(source.covers) if isinstance(source.covers, tuple) else math.ceil(cells / reference.CELLS_PER_SENSOR)
+            len(source.covers)
+            if isinstance(source.covers, tuple)
+            else math.ceil(cells / reference_frames.CELLS_PER_SENSOR)
         )
-        return reference.grouped_names(stem, count)
-    return reference.grouped_names(stem, cells + len(expand(source.skip))) if isinstance(source, Cells) else [stem]
+        return reference_frames.grouped_names(stem, count)
+    return (
+        reference_frames.grouped_names(stem, cells + len(expand(source.skip))) if isinstance(source, Cells) else [stem]
+    )
 
 
 def _readings(config: Config, catalogue: Catalogue, key: str, source: Source, first_slot: int) -> list[Reading]:

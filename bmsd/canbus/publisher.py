@@ -7,8 +7,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
-from bmsd.canbus import reference
+from bmsd.canbus import reference_frames
 from bmsd.canbus.dbc import Catalogue, Located
 from bmsd.canbus.encoder import Schedule, Writing, schedule_for, take_due, write_frame
 from bmsd.canbus.guards import ABSENT, declared_protection
@@ -29,7 +28,8 @@ from bmsd.canbus.units import conversion
 from bmsd.config.output import OutputMessage, Quantity
 from bmsd.config.root import Config
 from bmsd.errors import suggestion
-from bmsd.jit import bind, inline, kernel
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints, unknown
+from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.records.commands import ChargeState
 from bmsd.records.contactors import Circuit, ContactorState
 from bmsd.records.events import Severity
@@ -159,7 +159,7 @@ def _writings(config: Config, catalogue: Catalogue) -> list[Writing]:
     if not config.in_control:
         writings = [writing for writing in writings if not writing.commands]
     else:
-        default = (reference.ELCON_COMMAND,) if reference.uses_reference(config) else ()
+        default = (reference_frames.ELCON_COMMAND,) if reference_frames.uses_reference(config) else ()
         for number, message in enumerate(default if config.output.messages is None else config.output.messages, 1):
             with blaming(config, f"output.messages[{number}]"):
                 writings += _mapped(message, catalogue, bus if message.bus is None else bus_index(config, message.bus))
@@ -186,7 +186,7 @@ def _reference_signals(cells: int) -> Iterator[tuple[str, int, float, float]]:
             yield f"BmsCapability.{direction.title()}{_LIMIT_SIGNALS[part]}", _SLOTS[name], 1.0, 0.0
     for word in range(FAULT_WORDS):
         yield f"Group={word}:BmsFaultSet.Standing", _FIRST_WORD + word, 1.0, 0.0
-    for cell, name in enumerate(reference.bleed_names(cells)):
+    for cell, name in enumerate(reference_frames.bleed_names(cells)):
         yield name, _FIRST_BLEED + cell, 1.0, 0.0
         for position, column in enumerate(CELL_COLUMNS, start=1):
             yield f"Cell={cell + 1}:BmsCell.{column.signal}", _FIRST_BLEED + position * cells + cell, column.factor, 0.0

@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
-from bmsd.arrays import NO_CELL, Bools, Floats
 from bmsd.canbus.decoder import Plan, decode_frame, plan_for
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
-from bmsd.canbus.tables import Table, table
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
-from bmsd.jit import bind, inline, kernel
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats
+from bmsd.kernels.jit import bind, inline, kernel
+from bmsd.kernels.structs import Table, table
 from bmsd.records.believed import NO_SIGNAL
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.freshness import fresh

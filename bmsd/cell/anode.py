@@ -11,9 +11,9 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.config.cell_ageing import AgeingParameters
-from bmsd.jit import inline, kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline, kernel
 
 KELVIN: Final = 273.15
 _REFERENCE_K: Final = 298.15

@@ -4,8 +4,8 @@ from typing import Final, NamedTuple
 
 from bmsd.cell.equations import CellState, overpotential_v, terminal_v
 from bmsd.cell.lookup import stored_energy_v
-from bmsd.cell.tables import CellTables
-from bmsd.jit import inline, kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import inline, kernel
 
 _HALVINGS: Final = 10
 _SLICES: Final = 4

@@ -15,8 +15,8 @@ import math
 from typing import NamedTuple
 
 from bmsd.cell.lookup import Parameters, PerPair, open_circuit_v, parameters_at, surface_lag_h
-from bmsd.cell.tables import CellTables
-from bmsd.jit import inline, kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import inline, kernel
 from bmsd.records.estimates import CellEstimates
 
 SECONDS_PER_HOUR = 3600.0

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bmsd.cell.tables import (
+from bmsd.cell.parameter_tables import (
     CURVE_STEP,
     ENERGY,
     ERROR_LOAD,
@@ -18,7 +18,7 @@ from bmsd.cell.tables import (
     TEMPERATURE_STEP_C,
     CellTables,
 )
-from bmsd.jit import inline, kernel
+from bmsd.kernels.jit import inline, kernel
 
 PerPair = tuple[float, float, float, float]
 

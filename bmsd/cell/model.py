@@ -3,7 +3,7 @@
 from typing import Final, NamedTuple
 
 from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
-from bmsd.cell.tables import CellTables, build_tables
+from bmsd.cell.parameter_tables import CellTables, build_tables
 from bmsd.config.cell_file import CellFile, load_cell_file
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.config.pack import Pack

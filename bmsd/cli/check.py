@@ -46,9 +46,9 @@ def command(
 
 
 def _check_log(pack: "Config", paths: list[Path]) -> None:
-    from bmsd.canbus.logs.reading import Log
     from bmsd.lab.recording import FaultList
     from bmsd.lab.replay.session import Session
+    from bmsd.logs.reader import Log
     from bmsd.protection.table import DIAGNOSES
 
     log, session, faults = Log(paths, pack.buses), Session(pack), FaultList()

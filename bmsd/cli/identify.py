@@ -22,7 +22,7 @@ def command(
 ) -> None:
     from tqdm import tqdm
 
-    from bmsd.lab.cycler.reader import read_test
+    from bmsd.files.cycler.reader import read_test
     from bmsd.lab.identify.assembly import write_cell_file
     from bmsd.lab.identify.procedure import STEPS, identify
     from bmsd.lab.identify.report import next_test, write_report

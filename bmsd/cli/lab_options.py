@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bmsd.errors import InputError
-from bmsd.lab.cycler.options import DecimalMark, Positive, ReadOptions
+from bmsd.files.tables.options import DecimalMark, Positive, ReadOptions
 
 ColumnOption = Annotated[
     list[str] | None,

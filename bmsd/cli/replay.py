@@ -22,9 +22,9 @@ def command(
 ) -> None:
     from tqdm import tqdm
 
-    from bmsd.canbus.logs.reading import Log
     from bmsd.config.root import load_config
     from bmsd.lab.replay.session import within
+    from bmsd.logs.reader import Log
 
     pack, window_s = load_config(config, dbc or ()) if config else None, (start, math.inf if end is None else end)
     if to_bus is not None:

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from pydantic_core import ErrorDetails
 
 from bmsd.errors import InputError, suggestion
-from bmsd.textfile import read_text
+from bmsd.files.text import read_text
 
 MAX_TOML_MEGABYTES = 8
 

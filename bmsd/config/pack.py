@@ -5,9 +5,9 @@ from typing import Annotated, Final, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from bmsd import shipped
 from bmsd.config.base import NotNegative, Positive, Section, beside_file
 from bmsd.errors import suggestion
+from bmsd.files import shipped
 
 MAX_SERIES: Final = 1024
 DEFAULT_CELL: Final = "panasonic-18650pf"

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Final, Literal
 
 from pydantic import BeforeValidator, Field, PrivateAttr
 
-from bmsd import shipped
 from bmsd.config.base import FilePath, Section, read_toml, readable_version, validated
 from bmsd.config.buses import Bus
 from bmsd.config.control import BalancingSettings, ChargingSettings, LimitSettings, ThermalSettings
@@ -19,6 +18,7 @@ from bmsd.config.protection import ContactorSettings, ProtectionSettings
 from bmsd.config.service import ServiceSettings
 from bmsd.config.signals import Signals
 from bmsd.config.store import StoreSettings
+from bmsd.files import shipped
 
 FORMAT_VERSION: Final = 1
 

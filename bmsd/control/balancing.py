@@ -11,21 +11,21 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Bools, Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.lookup import open_circuit_slope_v
 from bmsd.cell.model import PackCell
-from bmsd.cell.tables import CellTables
+from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.root import Config
-from bmsd.jit import bind, kernel
-from bmsd.median import median
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats
+from bmsd.kernels.jit import bind, kernel
+from bmsd.kernels.median import median
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.believed import BelievedCells
 from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import NOTABLE_LEAK, CellHealth
 from bmsd.records.measurements import Channels
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
-from bmsd.structs import Record, Records, record, records
 
 _SET_POINTS: Final = {"top": 1.0, "middle": 0.5}
 _TOLERANCE: Final = 0.008  # of the capacity: chasing less would burn more than it gains

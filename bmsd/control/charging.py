@@ -11,7 +11,7 @@ from bmsd.control.charge_watch import ChargeWatch
 from bmsd.control.limits import anode_of
 from bmsd.control.planner import planned_current_a
 from bmsd.errors import InputError
-from bmsd.jit import bind
+from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.commands import ChargeState as State
 from bmsd.records.commands import Constraint, Horizon

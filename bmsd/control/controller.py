@@ -12,7 +12,7 @@ from bmsd.control.charging import ChargeControl
 from bmsd.control.energy import RecentLoad, remaining_wh
 from bmsd.control.limits import LimitControl, anode_of
 from bmsd.control.thermal import ThermalControl
-from bmsd.jit import bind
+from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.commands import CHARGING, DISCHARGING, Horizon
 from bmsd.records.measurements import Request

@@ -5,8 +5,8 @@ from typing import Final
 
 from bmsd.cell.energy import Load, delivered_v, reachable_soc
 from bmsd.cell.lookup import soc_at_rest, stored_energy_v
-from bmsd.cell.tables import CellTables
-from bmsd.jit import kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import kernel
 from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import CellHealth
 

@@ -9,7 +9,6 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Floats
 from bmsd.cell.equations import (
     CellState,
     Hold,
@@ -22,10 +21,11 @@ from bmsd.cell.equations import (
 )
 from bmsd.cell.lookup import bounded_soc_at_rest, parameters_at
 from bmsd.cell.model import PackCell
-from bmsd.cell.tables import CellTables
-from bmsd.jit import inline, kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.arrays import NO_CELL, Floats
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.estimates import CellEstimates
-from bmsd.structs import Record, Records, record, records
 
 DISCHARGE, CHARGE = 1.0, -1.0
 SIGMAS: Final = 3.0

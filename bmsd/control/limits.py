@@ -5,7 +5,6 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Floats, Ints
 from bmsd.cell.anode import Anode, plating_limit_a
 from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold, advance, estimated_state, hold_for, terminal_v
 from bmsd.cell.model import PackCell
@@ -29,13 +28,14 @@ from bmsd.control.ratings import (
     heat_conductors,
     temperature_share,
 )
-from bmsd.jit import bind, inline, kernel
+from bmsd.kernels.arrays import NO_CELL, Floats, Ints
+from bmsd.kernels.jit import bind, inline, kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.pacing import Every
 from bmsd.records.believed import BelievedCells
 from bmsd.records.commands import HORIZONS, Constraint, Horizon, Limits
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
-from bmsd.structs import Record, Records, record, records
 
 # A continuous current is within the continuous ratings, and keeps the voltage window for the last of these.
 HORIZONS_S: Final = (2.0, 10.0, 30.0, 120.0)

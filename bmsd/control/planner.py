@@ -9,7 +9,7 @@ from typing import Final
 
 from bmsd.cell.anode import Anode, plating_limit_a, sei_stress
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 
 _SLICES: Final = 8
 _CURRENTS: Final = 12

@@ -3,16 +3,16 @@
 import math
 from typing import Final
 
-from bmsd.arrays import NO_CELL
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
 from bmsd.control.headroom import SIGMAS
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records, records
 from bmsd.records.believed import BelievedCells
 from bmsd.records.commands import Constraint
 from bmsd.records.estimates import CellEstimates
-from bmsd.structs import Record, Records, records
 
 _EITHER_WAY: Final = 0.0
 _UNREAD_SIGMAS: Final = 2.0  # three would leave next to nothing on the plateau of an LFP cell

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from bmsd.arrays import NO_CELL
 from bmsd.control.request import Key
 from bmsd.control.switchgear import Switchgear
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import Obstacle

@@ -5,8 +5,8 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL
 from bmsd.config.root import Config
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.contactors import Circuit
 from bmsd.records.measurements import Input, Measurements
 from bmsd.records.snapshot import Snapshot

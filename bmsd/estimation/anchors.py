@@ -6,8 +6,8 @@ from typing import Final
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, soc_at_rest
 from bmsd.estimation.bank import BIAS, SOC, Bank
 from bmsd.estimation.srukf import IGNORED_VARIANCE, correct, expect_output, spread_sigma_points
-from bmsd.jit import kernel
-from bmsd.lanes import WIDTH, load, store
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.lanes import WIDTH, load, store
 
 _ZERO_NOISE_C: Final = 0.002  # of a second's mean current
 _FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge

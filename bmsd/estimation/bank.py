@@ -5,12 +5,12 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, unknown
-from bmsd.cell.tables import CellTables
+from bmsd.cell.parameter_tables import CellTables
 from bmsd.estimation.srukf import Belief
-from bmsd.lanes import aligned_zeros, padded
+from bmsd.kernels.arrays import Floats, unknown
+from bmsd.kernels.lanes import aligned_zeros, padded
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.estimates import CellEstimates
-from bmsd.structs import Record, Records, record, records
 
 # The names are part of the stored format.
 STATE_NAMES: Final = (

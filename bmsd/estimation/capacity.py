@@ -12,10 +12,10 @@ from typing import Final
 
 from bmsd.cell.equations import CellState, estimated_state, terminal_v, with_soc
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at, soc_at_rest
-from bmsd.cell.tables import CellTables
-from bmsd.jit import inline, kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records, records
 from bmsd.records.estimates import CellEstimates
-from bmsd.structs import Record, Records, records
 
 _SCALE: Final = 2.0  # of y: the approximation is exact where σx equals the scaled σy
 _FORGETTING: Final = 0.8

@@ -3,10 +3,9 @@
 import math
 from typing import Final, NamedTuple, Self
 
-from bmsd.arrays import NO_CELL, Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import PackCell
-from bmsd.cell.tables import CellTables
+from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.health import HealthSettings
 from bmsd.estimation import peers
 from bmsd.estimation.capacity import (
@@ -20,11 +19,12 @@ from bmsd.estimation.filtering import TRACKING
 from bmsd.estimation.peers import Peers
 from bmsd.estimation.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
 from bmsd.estimation.temperature import Thermals, update_temperatures
-from bmsd.jit import inline, kernel
-from bmsd.median import median
+from bmsd.kernels.arrays import NO_CELL, Floats
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.median import median
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import NOTABLE_LEAK, CellHealth
-from bmsd.structs import Record, Records, record, records
 
 FEWEST_PEERS: Final = 4
 _RESTED_S: Final = 900.0

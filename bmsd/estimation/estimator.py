@@ -5,7 +5,6 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.model import PackCell
@@ -17,7 +16,8 @@ from bmsd.estimation.gauge import Counter, Gauge, PackSoc
 from bmsd.estimation.intake import Feed, update_from_feed
 from bmsd.estimation.packing import packed, unpacked
 from bmsd.estimation.tuning import tuning_for
-from bmsd.jit import bind
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.contactors import Circuit
 from bmsd.records.measurements import Input

@@ -30,8 +30,8 @@ from bmsd.estimation.srukf import (
     spread_sigma_points,
 )
 from bmsd.estimation.survey import survey, widen_soc
-from bmsd.jit import inline, kernel
-from bmsd.lanes import WIDTH
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.lanes import WIDTH
 from bmsd.records.estimates import FilterStatus
 
 UNKNOWN, TRACKING, GATED, DIVERGED = (int(status) for status in FilterStatus)

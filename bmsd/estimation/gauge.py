@@ -3,7 +3,7 @@
 import math
 from typing import Final, NamedTuple
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 from bmsd.records.estimates import CellEstimates, Estimates
 
 _CATCH_UP: Final = 0.5  # the gauge moves up to this much faster or slower than the charge does

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.estimation.checkup import Checkup, check_pack
 from bmsd.estimation.packing import packed, unpacked
 from bmsd.estimation.trend import Trend
-from bmsd.jit import bind
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved

@@ -3,11 +3,11 @@
 import math
 from typing import Final, NamedTuple
 
-from bmsd.arrays import Bools, Floats
 from bmsd.estimation.bank import Bank
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.gauge import pack_soc
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools, Floats
+from bmsd.kernels.jit import kernel
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels
 

@@ -16,8 +16,8 @@ from bmsd.estimation.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.jit import kernel
-from bmsd.lanes import WIDTH, load, store
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.lanes import WIDTH, load, store
 
 _SHORTEST_SAMPLE_S: Final = 0.01
 _LONGEST_SAMPLE_S: Final = 10.0

@@ -5,7 +5,7 @@ import binascii
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.kernels.arrays import Floats
 
 
 def packed(array: Floats) -> str:

@@ -13,12 +13,12 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import estimated_state, surface_soc
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at
-from bmsd.cell.tables import CellTables
-from bmsd.jit import inline, kernel
-from bmsd.median import median
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.median import median
 from bmsd.records.estimates import CellEstimates
 
 STATES: Final = 5

@@ -17,8 +17,8 @@ from bmsd.estimation.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.jit import inline, kernel
-from bmsd.lanes import load, store
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.lanes import load, store
 
 _DOUBTFUL_GAP_S: Final = 60.0
 _LONG_STEP_S: Final = 1800.0

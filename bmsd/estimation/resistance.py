@@ -6,8 +6,8 @@ Differences take out the OCV and every slow error. Only steps forget, so the fig
 import math
 from typing import Final
 
-from bmsd.jit import inline
-from bmsd.structs import Record, Records, records
+from bmsd.kernels.jit import inline
+from bmsd.kernels.structs import Record, Records, records
 
 _LEAST_STEP_V: Final = 0.008
 _LARGEST_STEP_V: Final = 0.05  # a larger one counts no more than this

@@ -13,9 +13,9 @@ point drops out of the covariance, so both steps are orthogonal rotations and no
 import math
 from typing import Final, NamedTuple, Self
 
-from bmsd.arrays import Floats
-from bmsd.jit import inline, kernel
-from bmsd.lanes import WIDTH, Lanes, aligned_zeros, filled, load, padded, sqrt, store
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.lanes import WIDTH, Lanes, aligned_zeros, filled, load, padded, sqrt, store
 
 SPREAD: Final = math.sqrt(3.0)
 IGNORED_VARIANCE: Final = 1e30  # as a sample's noise, it leaves that cell as it was

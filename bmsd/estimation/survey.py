@@ -8,7 +8,6 @@ have been discharged for long, and was last charged.
 import math
 from typing import Final, NamedTuple
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR, fast_drop_v
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at, surface_lag_h
 from bmsd.estimation.bank import (
@@ -27,7 +26,8 @@ from bmsd.estimation.bank import (
     Bank,
 )
 from bmsd.estimation.srukf import restart_state, sigma_of
-from bmsd.jit import inline, kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline, kernel
 
 _TRIMMINGS, _TRIMMED_BEYOND = 4, 3.0
 _STEP: Final = 1.0 / (SURVEY_POINTS - 1)

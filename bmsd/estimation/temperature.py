@@ -10,10 +10,10 @@ the unknown ambient and cooling.
 import math
 from typing import Final, NamedTuple
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import estimated_state, overpotential_v
-from bmsd.cell.tables import CellTables
-from bmsd.jit import kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import kernel
 from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import CellHealth
 

@@ -6,7 +6,7 @@ state gains in one hour, or in one full capacity of throughput.
 
 from bmsd.cell.model import PackCell
 from bmsd.config.estimator import EstimatorSettings
-from bmsd.structs import Record, record
+from bmsd.kernels.structs import Record, record
 
 _BIAS_C = 0.015
 _BORROWED_RATIO = 3.0

@@ -5,7 +5,6 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, unknown
 from bmsd.cell.equations import SECONDS_PER_HOUR, hold_for
 from bmsd.cell.model import PackCell
 from bmsd.config.estimator import EstimatorSettings
@@ -17,11 +16,12 @@ from bmsd.estimation.checkup import Checkup, check_up
 from bmsd.estimation.estimator import TRICKLE_C
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.tuning import tuning_for
-from bmsd.jit import kernel
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files.cycler.results import LabRun
+from bmsd.kernels.arrays import Floats, unknown
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record
 from bmsd.records.estimates import Estimates
 from bmsd.records.health import Health
-from bmsd.structs import Record
 
 LIMIT_S: Final = 10.0
 STORED_SIGMA: Final = 0.02

@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.optimize import least_squares, nnls
 
-from bmsd.arrays import Floats
 from bmsd.errors import InputError
-from bmsd.lab.cycler.results import Sweep
+from bmsd.files.cycler.results import Sweep
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.html.plots import BLUE, MUTED, ORANGE, plot
 
 Impedances = NDArray[np.complex128]

@@ -9,7 +9,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from bmsd.arrays import Floats, cell_number
+from bmsd.kernels.arrays import Floats, cell_number
 from bmsd.records.commands import Horizon
 from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot

@@ -9,8 +9,8 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.canbus.logs.writing import candump_lines
 from bmsd.config.root import Config
+from bmsd.logs.writer import candump_lines
 from bmsd.monitor.reader import MonitorLink, Report
 from bmsd.monitor.startup import reason
 from bmsd.records.events import EventKind, Severity

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from bmsd.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.monitor.tallies import pack_voltage_v
 from bmsd.records.commands import Horizon
 from bmsd.records.measurements import Input

@@ -11,8 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from bmsd import __version__
-from bmsd.arrays import NO_CELL
 from bmsd.config.root import Config
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.monitor import metric_table as table
 from bmsd.monitor import shared
 from bmsd.monitor.reader import MonitorLink, Reading

@@ -8,8 +8,8 @@ from collections import deque
 from contextlib import suppress
 from typing import Final
 
-from bmsd.arrays import cell_number
 from bmsd.config.store import StoreSettings
+from bmsd.kernels.arrays import cell_number
 from bmsd.monitor import shared
 from bmsd.monitor.link import LOSS_REPORTED_S
 from bmsd.monitor.reader import MonitorLink, Report

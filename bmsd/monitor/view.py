@@ -8,8 +8,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from bmsd.arrays import Floats, cell_number
 from bmsd.config.root import Config
+from bmsd.kernels.arrays import Floats, cell_number
 from bmsd.monitor.freeze_frame import described
 from bmsd.monitor.reader import Reading
 from bmsd.monitor.store import Entry

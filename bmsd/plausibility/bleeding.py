@@ -7,7 +7,7 @@ loses at a tap the next one gains, so the mean stays true.
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 from bmsd.plausibility.state import State
 from bmsd.records.freshness import fresh
 

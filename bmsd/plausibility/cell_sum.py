@@ -8,8 +8,8 @@ r + s is how far that cell has truly moved. Where r is too coarse to confirm a j
 import math
 from typing import Final
 
-from bmsd.arrays import NO_CELL
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.jit import kernel
 from bmsd.plausibility.jumps import find_jump
 from bmsd.plausibility.state import State, followed, smoothing
 from bmsd.records.freshness import fresh

@@ -3,8 +3,8 @@
 import math
 from typing import Final
 
-from bmsd.jit import inline, kernel
-from bmsd.median import median
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.median import median
 from bmsd.plausibility.bleeding import remove_bleed_errors
 from bmsd.plausibility.cell_sum import RECENT_S, USUAL_S, doubt_v, find_misread, follow_residual, learn_pack_sensor
 from bmsd.plausibility.frozen import FROZEN_V, find_frozen

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 from bmsd.plausibility.state import State
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input

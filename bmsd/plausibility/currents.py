@@ -7,7 +7,7 @@ where it has hardly moved at all.
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 from bmsd.plausibility.state import State, followed, smoothing
 from bmsd.records.believed import NO_SIGNAL
 from bmsd.records.freshness import fresh

@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record
 from bmsd.plausibility.state import State
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
-from bmsd.structs import Record
 
 FROZEN_V: Final = 0.02
 _STEPS: Final = 3.5  # of the boards' resolution, which a true reading cannot sleep through

@@ -6,10 +6,10 @@ No knee of a cell's curve does that: a cell that runs away from the others was a
 import math
 from typing import Final
 
-from bmsd.arrays import NO_CELL
-from bmsd.jit import inline, kernel
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record
 from bmsd.plausibility.state import State
-from bmsd.structs import Record
 
 # The smallest that could let a cell be harmed. One that reads low is overcharged sooner than the other way round.
 _DOWN_V, _UP_V = 0.06, 0.2

@@ -2,10 +2,10 @@
 
 import math
 
-from bmsd.arrays import NO_CELL
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
-from bmsd.jit import bind, kernel
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.jit import bind, kernel
 from bmsd.plausibility.cell_sum import learn_anew
 from bmsd.plausibility.cells import judge_cells, take_cell_readings
 from bmsd.plausibility.circuit import judge_circuit

@@ -5,15 +5,15 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
 from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
-from bmsd.cell.tables import CellTables
+from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.root import Config
-from bmsd.jit import bind, inline, kernel
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints, unknown
+from bmsd.kernels.jit import bind, inline, kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.believed import BelievedCells, BelievedSensors
 from bmsd.records.measurements import Channels, Input
 from bmsd.records.snapshot import Snapshot
-from bmsd.structs import Record, Records, record, records
 
 COLDEST_C, STEP_K, TEMPERATURES = -40.0, 5.0, 21  # the grid of `pulse_ohm`
 _PULSE_S: Final = 1.0

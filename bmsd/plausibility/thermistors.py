@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from bmsd.jit import kernel
-from bmsd.median import median
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.median import median
+from bmsd.kernels.structs import Record
 from bmsd.plausibility.state import COLDEST_C, STEP_K, State
 from bmsd.records.freshness import fresh
-from bmsd.structs import Record
 
 _JUMP_K: Final = 5.0  # more than this between two samples waits for a third
 _FAR_BELOW_K: Final = 20.0

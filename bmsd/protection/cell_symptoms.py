@@ -3,12 +3,12 @@
 import math
 from typing import Final
 
-from bmsd.jit import inline, kernel
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.readings import Readings, invalid_run, overdue_s
 from bmsd.protection.symptoms import Symptom, dispute, note
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
-from bmsd.structs import Record, Records
 
 _SAME_LOAD: Final = 4.0  # idle currents, within which two readings were taken under one load
 _PACK: Final = Input.PACK_VOLTAGE.value

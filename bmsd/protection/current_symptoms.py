@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.readings import Readings, invalid_run, overdue_s, smoothing
 from bmsd.protection.symptoms import CURRENTS, Symptom, dispute, note
 from bmsd.records.freshness import fresh
-from bmsd.structs import Record, Records
 
 _GAIN_TOLERANCE: Final = 0.05
 _WILDEST_LOAD: Final = 1.5  # peak ratings; one wild reading must not count as a long overload

@@ -9,12 +9,12 @@ import math
 from collections.abc import Sequence
 from typing import Final
 
-from bmsd.arrays import Bools
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records, records
 from bmsd.protection.rows import Row
 from bmsd.protection.symptoms import Gate
 from bmsd.records.events import Severity
-from bmsd.structs import Record, Records, records
 
 _INSTANT_S: Final = 1e-6
 _FORGOTTEN_S: Final = 60.0

@@ -3,14 +3,14 @@
 import math
 from typing import Final
 
-from bmsd.arrays import NO_CELL
 from bmsd.config.root import Config
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.structs import Records
 from bmsd.pacing import Every
 from bmsd.protection.symptoms import Symptom
 from bmsd.records.contactors import Failure
 from bmsd.records.estimates import FilterStatus
 from bmsd.records.snapshot import Snapshot
-from bmsd.structs import Records
 
 _SLOW_S: Final = 0.1
 _RECENT_S: Final = 2.0

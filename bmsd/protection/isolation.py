@@ -12,11 +12,11 @@ whether or not they are equal. With both test resistors on, a_3 = a_2 / (1 + s) 
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.symptoms import Symptom, dispute, note
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Channels, Input
-from bmsd.structs import Record, Records
 
 MONITOR, SWITCHED = 0, 1
 _POSITIVE, _NEGATIVE, _BOTH = 1, 2, 3

@@ -6,13 +6,13 @@ A large excess shows at once. One too small for that is added up as charge, unti
 import math
 from typing import Final
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.readings import Readings
 from bmsd.protection.symptoms import Symptom, note
 from bmsd.records.commands import CHARGING, DISCHARGING
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
-from bmsd.structs import Record, Records
 
 _TOLERANCE: Final = 1.1
 _FULLEST: Final = 1.0  # % of the capacity: a sum beyond every threshold need not grow, and would take long to work off

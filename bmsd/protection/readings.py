@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple, Self
 
-from bmsd.arrays import Bools, Floats
 from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools, Floats
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.believed import BelievedCells, BelievedSensors
 from bmsd.records.measurements import Channels
 from bmsd.records.snapshot import Snapshot
-from bmsd.structs import Record, Records, record, records
 
 
 class Readings(NamedTuple):

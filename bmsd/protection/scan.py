@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from bmsd.arrays import Bools
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.cell_symptoms import observe_voltages
 from bmsd.protection.current_symptoms import compare_with_voltage, observe_currents
 from bmsd.protection.debounce import debounce
@@ -17,7 +18,6 @@ from bmsd.protection.temperature_symptoms import observe_temperatures
 from bmsd.records.commands import CHARGING
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
-from bmsd.structs import Record, Records
 
 
 class Scan(NamedTuple):

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL
 from bmsd.config.protection import cooled
 from bmsd.config.root import Config
-from bmsd.jit import bind
+from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.jit import bind
+from bmsd.kernels.structs import records
 from bmsd.pacing import Every
 from bmsd.protection.bars import sum_up
 from bmsd.protection.coverage import is_monitored
@@ -25,7 +26,6 @@ from bmsd.records.faults import Fault, FaultState
 from bmsd.records.measurements import Input, Request
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
-from bmsd.structs import records
 
 _ISOLATION_S = 0.25
 _LATCHES_S = 1.0

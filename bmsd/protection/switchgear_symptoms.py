@@ -3,13 +3,13 @@
 import math
 from typing import Final
 
-from bmsd.arrays import Bools
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.readings import Readings
 from bmsd.protection.symptoms import RELAYS, Symptom, dispute, note
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
-from bmsd.structs import Record, Records
 
 _LINK: Final = Input.LINK_VOLTAGE.value
 _TIED: Final = 0.5  # %: a link that is tied to the pack keeps its share, and the slowest bleeder moves it further

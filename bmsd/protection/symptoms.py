@@ -3,9 +3,9 @@
 from enum import Enum, IntEnum, auto
 from typing import Final, NamedTuple
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Records
 from bmsd.records.measurements import Input
-from bmsd.structs import Records
 
 
 class Symptom(IntEnum):

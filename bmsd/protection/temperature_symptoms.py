@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from bmsd.jit import inline, kernel
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.protection.readings import Memory, Readings, overdue_s
 from bmsd.protection.symptoms import Symptom, note
 from bmsd.records.freshness import fresh
-from bmsd.structs import Record, Records
 
 _SPAN_S: Final = 0.999  # the shortest over which a slope is taken
 _RUNAWAY_DROP_V: Final = 0.05

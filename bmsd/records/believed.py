@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import Bools, Floats, unknown
+from bmsd.kernels.arrays import Bools, Floats, unknown
 from bmsd.records.measurements import Input
 
 NO_SIGNAL = -1

@@ -7,7 +7,7 @@ from typing import Final, Self
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Bools, Floats, Ints
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints
 from bmsd.records.obstacles import Obstacle
 
 

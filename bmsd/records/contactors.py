@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from bmsd.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import Obstacle
 

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import Floats, Ints, unknown
+from bmsd.kernels.arrays import Floats, Ints, unknown
 
 RC_PAIRS: Final = 4
 

@@ -4,7 +4,7 @@ from enum import IntEnum, StrEnum
 from math import nan
 from typing import NamedTuple
 
-from bmsd.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL
 
 
 class Severity(IntEnum):

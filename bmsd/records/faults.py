@@ -5,7 +5,7 @@ from enum import IntEnum
 from math import nan
 from typing import Final, NamedTuple
 
-from bmsd.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.events import Severity
 from bmsd.records.measurements import Request
 

@@ -2,7 +2,7 @@
 
 import math
 
-from bmsd.jit import inline
+from bmsd.kernels.jit import inline
 from bmsd.records.measurements import Channels
 
 

@@ -6,7 +6,7 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Floats, unknown
+from bmsd.kernels.arrays import NO_CELL, Floats, unknown
 
 # Cells that relax or cool at different rates pass for leaking, but not by this much of the capacity.
 NOTABLE_LEAK: Final = 0.012

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.arrays import NO_CELL, Bools, Floats, Ints, unknown
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints, unknown
 
 _CHANGES_KEPT: Final = 8
 

@@ -5,7 +5,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.jit import inline, kernel
+from bmsd.kernels.jit import inline, kernel
 from bmsd.records.frames import EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 from bmsd.service.linux_can import (
     BIT_RATE_SWITCH,

@@ -12,7 +12,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bmsd.config.buses import SOCKETCAN, Bus
-from bmsd.jit import bind
+from bmsd.kernels.jit import bind
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.service.batches import STATUS, Batch, pack, unpack
 from bmsd.service.libc import libc

@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Final
 
-from bmsd import shipped
 from bmsd.config.root import Config
+from bmsd.files import shipped
 from bmsd.monitor.startup import require_free_port
 from bmsd.pacing import Every
 from bmsd.records.snapshot import Snapshot

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Final
 
-from bmsd import shipped
 from bmsd.config.root import load_config
 from bmsd.errors import InputError
+from bmsd.files import shipped
 
 CONFIG: Final = Path("/etc/bmsd/bmsd.toml")
 _UNIT_PYTHON: Final = "/opt/bmsd/bin/python"

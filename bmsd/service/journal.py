@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from syslog import LOG_ERR, LOG_INFO, LOG_NOTICE, LOG_WARNING
 from typing import NamedTuple
 
-from bmsd.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.events import Event, EventKind
 
 BURST = 20  # lines on one subject

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at, surface_lag_h
-from bmsd.cell.tables import CURVE_STEP, CellTables
-from bmsd.jit import kernel
+from bmsd.cell.parameter_tables import CURVE_STEP, CellTables
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.records.estimates import RC_PAIRS
-from bmsd.structs import Record, Records
 
 _DRAINED_SOC = -0.02  # a short circuit inside a cell has nothing left to draw
 

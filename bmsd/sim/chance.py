@@ -4,8 +4,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, Ints
-from bmsd.jit import inline
+from bmsd.kernels.arrays import Floats, Ints
+from bmsd.kernels.jit import inline
 
 # The "minimal standard" generator of Park, Miller and Stockmeyer (1993).
 _MULTIPLIER: Final = 48271

@@ -4,10 +4,10 @@ import math
 from typing import Final
 
 from bmsd.config.pack import Ratings
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, record
 from bmsd.sim.hardware import Charger
 from bmsd.sim.orders import CHARGER_CURRENT_A, CHARGER_STOP, CHARGER_VOLTAGE_V, Orders, is_fresh, ordered
-from bmsd.structs import Record, record
 
 _DELAY_SLOTS: Final = 32
 

@@ -4,10 +4,10 @@ import math
 from typing import Final
 
 from bmsd.config.root import Config
-from bmsd.jit import inline, kernel
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.sim.hardware import Circuit
 from bmsd.sim.orders import CLOSE_NEGATIVE, Orders, ordered
-from bmsd.structs import Record, Records, record, records
 
 RELAYS: Final = ("negative", "precharge", "positive")
 NEGATIVE, PRECHARGE, POSITIVE = range(len(RELAYS))

@@ -5,17 +5,17 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Bools, Floats, unknown
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools, Floats, unknown
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.measurements import Input
 from bmsd.sim.chance import Chance, normal
 from bmsd.sim.circuit import NEGATIVE, POSITIVE, PRECHARGE
 from bmsd.sim.pack import scatter
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Scenario
-from bmsd.structs import Record, Records, record, records
 
 # Of a current sensor, as shares of the highest rated current.
 _CURRENT_NOISE: Final = 2e-4

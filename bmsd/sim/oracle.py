@@ -5,9 +5,9 @@ from typing import Final
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.pack import Ratings
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records, record
 from bmsd.sim.cells import Pack
-from bmsd.structs import Record, Records, record
 
 # How far beyond a rating a cell must go to count as harmed. Protection trips inside these, and needs time to.
 OVERCHARGE_V: Final = 0.1

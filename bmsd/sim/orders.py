@@ -2,8 +2,8 @@
 
 from typing import Final, NamedTuple
 
-from bmsd.arrays import Floats
-from bmsd.jit import inline
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import inline
 
 # The relays come first, in the order of `circuit.RELAYS`, and a bleed switch for each cell last.
 (

@@ -5,9 +5,8 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Bools, Floats
 from bmsd.cell.model import PackCell, pack_cell
-from bmsd.cell.tables import (
+from bmsd.cell.parameter_tables import (
     CURVE_STEP,
     ENERGY,
     HYSTERESIS,
@@ -21,11 +20,12 @@ from bmsd.cell.tables import (
     even_grid,
 )
 from bmsd.config.root import Config
+from bmsd.kernels.arrays import Bools, Floats
+from bmsd.kernels.structs import Records, record, records
 from bmsd.records.estimates import RC_PAIRS
 from bmsd.sim.cells import Pack
 from bmsd.sim.hardware import Cells
 from bmsd.sim.scenario import Scenario
-from bmsd.structs import Records, record, records
 
 _CURVE_SOC: Final = even_grid(SOC_FIRST, SOC_LAST, CURVE_STEP)
 _HOURS_PER_MONTH: Final = 730.0

@@ -3,9 +3,10 @@
 import math
 from typing import Final, NamedTuple
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR, hold_for
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, Records
 from bmsd.sim.cells import Pack, advance_cells, linearise, read_tables, share_current
 from bmsd.sim.charger import regulate
 from bmsd.sim.circuit import discharge_link, heat_fuse, is_connected, is_precharging, precharge, switch_relays
@@ -13,7 +14,6 @@ from bmsd.sim.oracle import watch_cells
 from bmsd.sim.orders import CHARGE_LIMIT_A, COOLING, DISCHARGE_LIMIT_A, FIRST_BLEED, HEATING, Orders, ordered
 from bmsd.sim.thermal import exchange_heat
 from bmsd.sim.vehicle import drive
-from bmsd.structs import Record, Records
 
 LONGEST_STEP_S: Final = 1.0  # speed traces come in seconds
 _LONGEST_IDLE_STEP_S: Final = 10.0

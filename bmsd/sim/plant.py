@@ -9,7 +9,8 @@ from bmsd.canbus.decoder import Plan, decode_frames
 from bmsd.canbus.mapping import resolve_mapping
 from bmsd.config.root import Config
 from bmsd.errors import InputError
-from bmsd.jit import bind, kernel
+from bmsd.kernels.jit import bind, kernel
+from bmsd.kernels.structs import record
 from bmsd.pacing import Every
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.measurements import Channels, Request
@@ -28,7 +29,6 @@ from bmsd.sim.scenario import Scenario
 from bmsd.sim.script import Script, build_route
 from bmsd.sim.transmit import Transmitters, build_transmitters, corrupt, transmit
 from bmsd.sim.vehicle import build_vehicle
-from bmsd.structs import record
 
 _NO_FRAMES: Final = empty_frames(0)
 _DRIVER_S: Final = 0.1  # how often the driver, and the vehicle's own BMS, act

@@ -4,11 +4,11 @@ from typing import Final
 
 import numpy as np
 
-from bmsd import shipped
-from bmsd.canbus import reference
+from bmsd.canbus import reference_frames
 from bmsd.canbus.dbc import Catalogue
 from bmsd.canbus.decoder import Plan, Reading, plan_for
 from bmsd.config.root import Config
+from bmsd.files import shipped
 from bmsd.records.measurements import Channels
 from bmsd.sim import orders
 from bmsd.sim.scenario import Scenario
@@ -35,7 +35,7 @@ def build_receivers(config: Config, scenario: Scenario) -> tuple[Plan, Channels]
         orders.CHARGER_VOLTAGE_V: ("ElconCommand.MaxVoltage", charger_s),
         orders.CHARGER_CURRENT_A: ("ElconCommand.MaxCurrent", charger_s),
     }
-    for slot, name in enumerate(reference.bleed_names(config.pack.series), start=orders.FIRST_BLEED):
+    for slot, name in enumerate(reference_frames.bleed_names(config.pack.series), start=orders.FIRST_BLEED):
         heard[slot] = name, _SWITCH_TIMEOUT_S
 
     catalogue, channels, readings = Catalogue([shipped.REFERENCE_DBC]), Channels.unmapped(len(heard)), []

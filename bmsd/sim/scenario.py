@@ -5,10 +5,10 @@ from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from bmsd import shipped
 from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section, read_toml, readable_version, validated
 from bmsd.config.pack import Temperature
 from bmsd.config.root import Config, load_config
+from bmsd.files import shipped
 from bmsd.sim.faults import Fault
 from bmsd.sim.hardware import Cells, Charger, Circuit, Sensors, Thermal, Vehicle
 

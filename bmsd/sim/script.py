@@ -6,7 +6,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.files.speed_trace import MPS_PER_KMH, read_trace
+from bmsd.kernels.arrays import Floats
 from bmsd.records.commands import ChargeState
 from bmsd.records.measurements import Request
 from bmsd.sim.circuit import is_connected
@@ -14,7 +15,6 @@ from bmsd.sim.orders import CHARGE_STATE
 from bmsd.sim.pack import stored_wh
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Phase, Scenario
-from bmsd.sim.trace import MPS_PER_KMH, read_trace
 
 _REQUESTS: Final = {"drive": Request.DRIVE, "load": Request.DRIVE, "charge": Request.CHARGE, "rest": Request.OFF}
 # Times, and the least number of steps that each is stretched to.

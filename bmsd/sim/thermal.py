@@ -6,7 +6,7 @@
 The step is a backward Euler one, which is stable at any length.
 """
 
-from bmsd.jit import kernel
+from bmsd.kernels.jit import kernel
 from bmsd.sim.cells import Pack
 
 _BURNT_OUT_C = 600.0

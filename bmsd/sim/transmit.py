@@ -4,20 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmsd import shipped
-from bmsd.arrays import Ints
-from bmsd.canbus import reference
+from bmsd.canbus import reference_frames
 from bmsd.canbus.dbc import Catalogue
 from bmsd.canbus.encoder import Schedule, Writing, schedule_for, take_due, write_frame
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.units import OHM, conversion
-from bmsd.jit import inline, kernel
+from bmsd.files import shipped
+from bmsd.kernels.arrays import Ints
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.measurements import Input
 from bmsd.sim.chance import Chance, uniform
 from bmsd.sim.hardware import Sensors
 from bmsd.sim.instruments import Instruments, take_reading
-from bmsd.structs import Record, Records, record, records
 
 
 class Transmitters(NamedTuple):
@@ -32,9 +32,9 @@ class Transmitters(NamedTuple):
 
 def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.random.Generator) -> Transmitters:
     catalogue = Catalogue([shipped.REFERENCE_DBC])
-    names = [reference.INPUTS[signal.name.lower()][0] for signal in Input]
-    names += reference.grouped_names(reference.INPUTS["cell_voltage"][0], cells)
-    names += reference.grouped_names(reference.INPUTS["temperature"][0], sensors)
+    names = [reference_frames.INPUTS[signal.name.lower()][0] for signal in Input]
+    names += reference_frames.grouped_names(reference_frames.INPUTS["cell_voltage"][0], cells)
+    names += reference_frames.grouped_names(reference_frames.INPUTS["temperature"][0], sensors)
     writings = []
     for slot, target in enumerate(map(catalogue.locate, names)):
         period_s = (target.message.cycle_time or 0) / 1000

@@ -9,10 +9,10 @@ The force is held within the motor's torque and power and within what the batter
 import math
 from typing import Final
 
-from bmsd.arrays import Floats
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, record
 from bmsd.sim.hardware import Vehicle
-from bmsd.structs import Record, record
 
 AIR_KG_PER_M3: Final = 1.225
 GRAVITY_M_PER_S2: Final = 9.81

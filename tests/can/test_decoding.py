@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from cantools.autosar import end_to_end
 
-from bmsd import shipped
 from bmsd.canbus.dbc import Catalogue, Located, fits, load_dbc
 from bmsd.canbus.decoder import Reading, decode_frames, plan_for
 from bmsd.canbus.sensors import Sensors
 from bmsd.config.root import config_from, load_config
 from bmsd.core import Bms
 from bmsd.errors import InputError
+from bmsd.files import shipped
 from bmsd.records.frames import EXTENDED, FD, empty_frames, frame, joined, payload
 from bmsd.records.measurements import Channels, Input
 from tests.packs import SMALL_PACK, closed_rig, merged, rig_for

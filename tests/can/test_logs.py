@@ -4,10 +4,10 @@ import can
 import numpy as np
 import pytest
 
-from bmsd.canbus.logs.reading import Log
-from bmsd.canbus.logs.writing import candump_lines
 from bmsd.config.buses import Bus
 from bmsd.errors import InputError
+from bmsd.logs.reader import Log
+from bmsd.logs.writer import candump_lines
 from bmsd.records.frames import ERROR, joined, payload
 
 CLEAN = "".join(f"({100 + n / 100:.6f}) can0 {n % 7 + 1:03X}#{n:016X}\n" for n in range(400))

@@ -4,7 +4,7 @@ import pytest
 from bmsd.estimation import srukf
 from bmsd.estimation.bank import SOC
 from bmsd.estimation.filtering import update_filters
-from bmsd.lanes import WIDTH, aligned_zeros
+from bmsd.kernels.lanes import WIDTH, aligned_zeros
 from bmsd.records.estimates import FilterStatus
 from tests.packs import closed_rig, raised, standing
 from tools.bench import running_bank

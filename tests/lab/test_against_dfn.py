@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from bmsd import shipped
 from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files import shipped
+from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import Series, estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.records.commands import ChargeState

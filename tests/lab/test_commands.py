@@ -7,15 +7,15 @@ import tomllib
 import numpy as np
 import pytest
 
-from bmsd import shipped
-from bmsd.canbus.logs.reading import Log
-from bmsd.canbus.logs.writing import candump_lines
 from bmsd.canbus.sensors import Sensors
 from bmsd.cli.main import COMMANDS
 from bmsd.config.root import load_config
+from bmsd.files import shipped
 from bmsd.lab.draft.writing import draft
 from bmsd.lab.replay.outputs import replay
 from bmsd.lab.simulation import simulate
+from bmsd.logs.reader import Log
+from bmsd.logs.writer import candump_lines
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import DEMO_CONFIG, load_scenario, scenario_from
 from tests.goals import goal

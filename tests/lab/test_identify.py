@@ -3,14 +3,14 @@ import csv
 import numpy as np
 import pytest
 
-from bmsd import shipped
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
 from bmsd.cell.lookup import open_circuit_v
 from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.errors import InputError
-from bmsd.lab.cycler.reader import ReadOptions, read_test
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files import shipped
+from bmsd.files.cycler.reader import ReadOptions, read_test
+from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.reference.catalogue import ESTIMATORS

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.errors import InputError
-from bmsd.lab.cycler.reader import ReadOptions, Sweep, read_test
+from bmsd.files.cycler.reader import ReadOptions, Sweep, read_test
 from bmsd.lab.impedance import fit_sweep, nyquist_plot, rc_resistances
 
 FREQUENCY_HZ = np.geomspace(0.01, 1000, 41)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bmsd.errors import InputError
-from bmsd.lab.cycler.options import DecimalMark, Positive
-from bmsd.lab.cycler.reader import ReadOptions, read_lab_file, read_test
+from bmsd.files.cycler.reader import ReadOptions, read_lab_file, read_test
+from bmsd.files.tables.options import DecimalMark, Positive
 
 # Rest, a 2.5 A discharge, rest and a 1.25 A charge, through 40 mΩ.
 TIME_S = 30.0 * np.arange(40)

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bmsd import shipped
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
 from bmsd.cell.model import scaled_cell
-from bmsd.cell.tables import build_tables
+from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import load_cell_file
 from bmsd.config.estimator import EstimatorSettings
 from bmsd.estimation.tuning import tuning_for
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files import shipped
+from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 
 TRUE_AH = 3.4

@@ -5,13 +5,13 @@ import re
 import numpy as np
 import pytest
 
-from bmsd import shipped
 from bmsd.cell.lookup import open_circuit_v
 from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.control.energy import RecentLoad, remaining_wh
-from bmsd.lab.cycler.reader import ReadOptions, read_lab_file
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files import shipped
+from bmsd.files.cycler.reader import ReadOptions, read_lab_file
+from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.identify.thermal import evenly, surface_rise_k

@@ -16,7 +16,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from bmsd import shipped
+from bmsd.files import shipped
 from tests.service import Service, free_port, wait_for
 
 PROMETHEUS = shipped.CONFIG / "prometheus"

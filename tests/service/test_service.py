@@ -14,9 +14,9 @@ import time
 import numpy as np
 import pytest
 
-from bmsd import shipped
-from bmsd.canbus.logs.reading import Log
 from bmsd.config.buses import Bus
+from bmsd.files import shipped
+from bmsd.logs.reader import Log
 from bmsd.records.frames import frame, joined
 from bmsd.service import linux_can
 from bmsd.service.audit import audit_interface

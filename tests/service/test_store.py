@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from bmsd.canbus.logs.reading import Log
+from bmsd.logs.reader import Log
 from bmsd.monitor import shared
 from bmsd.monitor.link import ControlLink
 from bmsd.monitor.main import Monitor

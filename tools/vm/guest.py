@@ -74,8 +74,8 @@ def unit(name: str) -> str:
 
 
 def prepare() -> None:
-    from bmsd.canbus.logs.writing import candump_lines
     from bmsd.config.buses import Bus
+    from bmsd.logs.writer import candump_lines
     from bmsd.service.buses import Buses, Port, batch_capacity, socket_pair
     from bmsd.sim.rig import Rig
     from bmsd.sim.scenario import load_scenario
@@ -91,7 +91,7 @@ def prepare() -> None:
 
 
 def install() -> None:
-    from bmsd import shipped
+    from bmsd.files import shipped
 
     assert "PREEMPT_RT" in platform.version()
     print(platform.release(), shell(f"{BMSD} install"))
@@ -117,7 +117,7 @@ def published(log: Path, from_s: float) -> dict[str, float]:
     import can
     import cantools
 
-    from bmsd import shipped
+    from bmsd.files import shipped
 
     database, values = cantools.database.load_file(shipped.REFERENCE_DBC), {signal: [] for _, signal, _ in COMPARED}
     frames = list(can.LogReader(log))

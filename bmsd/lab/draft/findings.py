@@ -10,12 +10,12 @@ import numpy as np
 from bmsd.canbus.dbc import Catalogue, Condition
 from bmsd.canbus.decoder import Reading
 from bmsd.canbus.fields import field_of, raw_range
-from bmsd.canbus.logs.reading import Log
 from bmsd.canbus.mapping import KINDS, reading_of
 from bmsd.config.signals import Analogue
 from bmsd.lab.draft import candidates
 from bmsd.lab.draft.candidates import Candidate, index_of
 from bmsd.lab.draft.survey import Seen, response, stray_value, survey
+from bmsd.logs.reader import Log
 
 _MOST_FAMILIES, _MOST_SINGLES, _MOST_INDICES = 4, 12, 256
 _FAR_FROM_THE_REST: Final = {"cell_voltage": 0.8, "temperature": 25.0}

@@ -7,9 +7,9 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.canbus.decoder import Reading, decode_frames, plan_for
-from bmsd.canbus.logs.reading import Log
+from bmsd.kernels.arrays import Floats
+from bmsd.logs.reader import Log
 from bmsd.records.measurements import Channels
 
 _GLANCE_S: Final = 0.25

@@ -12,10 +12,10 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.canbus.dbc import Catalogue
-from bmsd.canbus.logs.reading import Log
 from bmsd.errors import InputError
 from bmsd.lab.draft.candidates import Candidate, cell_families, temperature_families
 from bmsd.lab.draft.findings import Finder, Finding
+from bmsd.logs.reader import Log
 
 _LFP_PLATEAU_V: Final = (3.15, 3.48)
 _LAST_NUMBER: Final = re.compile(r"(.*?)(\d+)(\D*)")

@@ -7,10 +7,10 @@ import numpy as np
 import tomli_w
 from scipy.optimize import nnls
 
-from bmsd.arrays import Floats
 from bmsd.cell.energy import Load, reachable_soc
-from bmsd.cell.tables import build_tables
+from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import FORMAT_VERSION, CellFile
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.charting import Chart
 from bmsd.lab.identify.rows import Memory, Rows
 from bmsd.lab.identify.surfaces import (

@@ -5,9 +5,9 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, Ints
 from bmsd.errors import InputError
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files.cycler.results import LabRun
+from bmsd.kernels.arrays import Floats, Ints
 
 _ROUND_V: Final = 0.05
 _TAPERED_C: Final = 0.12

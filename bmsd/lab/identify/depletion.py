@@ -6,8 +6,8 @@ from typing import Final
 import numpy as np
 from scipy.optimize import least_squares
 
-from bmsd.arrays import Floats, Ints
 from bmsd.config.cell_depletion import Depletion
+from bmsd.kernels.arrays import Floats, Ints
 from bmsd.lab.identify.charting import Track, steps_s
 from bmsd.lab.identify.regression import refine
 from bmsd.lab.identify.rows import Rows, lagged

@@ -6,11 +6,11 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd import __version__
-from bmsd.arrays import Bools, Floats
 from bmsd.config.cell_file import CellFile
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.errors import InputError
-from bmsd.lab.cycler.results import LabRun, Sweep
+from bmsd.files.cycler.results import LabRun, Sweep
+from bmsd.kernels.arrays import Bools, Floats
 from bmsd.lab.identify.assembly import assemble
 from bmsd.lab.identify.charting import Chart, chart
 from bmsd.lab.identify.depletion import fit_depletion

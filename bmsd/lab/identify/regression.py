@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.optimize import isotonic_regression
 
-from bmsd.arrays import Floats
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.rows import Rows
 from bmsd.lab.identify.surfaces import LAYERS, OCV_SOC, Model, jacobian, predict_v, resampling
 

@@ -6,8 +6,8 @@ from typing import Final
 import numpy as np
 from matplotlib.figure import Figure
 
-from bmsd.arrays import Floats
 from bmsd.config.cell_file import CellFile
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.html.page import number, render
 from bmsd.lab.html.plots import MUTED, SERIES, plot
 from bmsd.lab.identify.procedure import Identified

@@ -6,8 +6,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Bools, Floats, Ints
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Bools, Floats, Ints
+from bmsd.kernels.jit import kernel
 from bmsd.lab.identify.charting import Track, steps_s
 
 LOAD_MEMORY_S: Final = 300.0

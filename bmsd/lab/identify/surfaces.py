@@ -8,7 +8,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from bmsd.arrays import Floats, Ints
+from bmsd.kernels.arrays import Floats, Ints
 from bmsd.lab.identify.rows import Rows
 
 OCV_SOC: Final[Floats] = np.unique(

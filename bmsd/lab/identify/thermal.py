@@ -11,8 +11,8 @@ import numpy as np
 from scipy import signal
 from scipy.optimize import least_squares
 
-from bmsd.arrays import Floats
 from bmsd.config.cell_thermal import ThermalConstants
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.charting import Track, steps_s
 from bmsd.lab.identify.rows import lagged
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR, estimated_state, surface_soc
 from bmsd.cell.model import PackCell
 from bmsd.config.estimator import EstimatorSettings
@@ -11,7 +10,8 @@ from bmsd.estimation.bank import Bank, allocate_bank
 from bmsd.estimation.filtering import update_filters
 from bmsd.estimation.peers import Peers
 from bmsd.estimation.tuning import tuning_for
-from bmsd.jit import bind, kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import bind, kernel
 from bmsd.records.estimates import Estimates
 
 

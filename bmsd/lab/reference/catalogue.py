@@ -6,7 +6,7 @@ from functools import partial
 from typing import Final
 
 from bmsd.cell.model import PackCell
-from bmsd.lab.cycler.results import LabRun
+from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import Results, Series, estimate
 from bmsd.lab.reference import kalman
 from bmsd.lab.reference.kalman import Noise

@@ -14,10 +14,10 @@ from typing import Any, Final, NamedTuple
 import numba
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.cell.equations import CellState, advance, hold_for, model_error_v, terminal_v
 from bmsd.cell.lookup import bounded_soc_at_rest
-from bmsd.cell.tables import CellTables
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.arrays import Floats
 from bmsd.lab.estimation import Series
 from bmsd.lab.reference.trace import Trace, note_state
 

@@ -5,8 +5,8 @@ from typing import Final, NamedTuple
 
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
 from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, soc_at_rest
-from bmsd.cell.tables import CellTables
-from bmsd.jit import kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import kernel
 from bmsd.lab.estimation import Series
 from bmsd.lab.reference.trace import Trace, note_state
 

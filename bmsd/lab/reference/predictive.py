@@ -8,8 +8,8 @@ import math
 from typing import Final
 
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
-from bmsd.cell.tables import CellTables
-from bmsd.jit import kernel
+from bmsd.cell.parameter_tables import CellTables
+from bmsd.kernels.jit import kernel
 
 _STEPS: Final = 10
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from bmsd.arrays import Floats
+from bmsd.kernels.arrays import Floats
 
 
 class History(NamedTuple):

@@ -8,8 +8,6 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from bmsd.canbus.logs.reading import Log
-from bmsd.canbus.logs.writing import candump_lines
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
 from bmsd.errors import InputError
@@ -24,6 +22,8 @@ from bmsd.lab.recording import (
     write_json,
 )
 from bmsd.lab.replay.session import Session, within
+from bmsd.logs.reader import Log
+from bmsd.logs.writer import candump_lines
 from bmsd.pacing import Every
 from bmsd.records.frames import FRAME, Frames
 from bmsd.records.measurements import Input

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from bmsd.errors import InputError
-from bmsd.jit import bind
+from bmsd.kernels.jit import bind
+from bmsd.kernels.structs import records
 from bmsd.protection.debounce import build_rules, build_watches, debounce
 from bmsd.protection.rows import Row, above, below
 from bmsd.protection.supervisor import Protection
@@ -15,7 +16,6 @@ from bmsd.records.estimates import FilterStatus
 from bmsd.records.events import EventKind, Severity
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input, Request
-from bmsd.structs import records
 from tests.packs import NO_FEEDBACK
 from tests.safety.bench import Bench
 

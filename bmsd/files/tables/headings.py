@@ -5,7 +5,7 @@ import unicodedata
 from typing import Final, NamedTuple
 
 from bmsd.errors import InputError, suggestion
-from bmsd.lab.cycler.options import ReadOptions
+from bmsd.files.tables.options import ReadOptions
 
 
 class Unit(NamedTuple):

@@ -6,9 +6,9 @@ from operator import itemgetter
 from typing import Final, NamedTuple
 
 from bmsd.errors import InputError, suggestion
-from bmsd.lab.cycler.headings import Column, folded, recognise, units_of
-from bmsd.lab.cycler.options import ReadOptions
-from bmsd.lab.cycler.sheets import Sheet
+from bmsd.files.tables.headings import Column, folded, recognise, units_of
+from bmsd.files.tables.options import ReadOptions
+from bmsd.files.tables.sheets import Sheet
 
 SERIES: Final = ("time", "current", "voltage")
 SWEEP: Final = ("frequency", "real", "imaginary")

@@ -5,8 +5,8 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import Floats
-from bmsd.lab.cycler.headings import folded
+from bmsd.files.tables.headings import folded
+from bmsd.kernels.arrays import Floats
 
 _DISCHARGING: Final = re.compile(r"d|.*(dch|disch|dischg|entlad).*|dis|ela")
 _CHARGING: Final = re.compile(r"c|.*(chg|charg).*|cha|lad(en)?")

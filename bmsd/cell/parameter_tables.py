@@ -4,8 +4,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.config.cell_file import CellFile, Dynamics, Surface
+from bmsd.kernels.arrays import Floats
 
 # The grids reach past empty and full, where sigma points and aged cells go.
 SOC_FIRST: Final = -0.1

@@ -13,7 +13,7 @@ from typing import Final, NamedTuple
 from python_calamine import CalamineError, CalamineWorkbook
 
 from bmsd.errors import InputError
-from bmsd.textfile import decode_text, marked_encoding
+from bmsd.files.text import decode_text, marked_encoding
 
 MAX_MEGABYTES: Final = 512
 _WORKBOOK_MARKS: Final = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -2,8 +2,8 @@
 
 import math
 
-from bmsd.arrays import Floats
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import kernel
 
 
 @kernel

@@ -8,16 +8,16 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.errors import InputError
-from bmsd.lab.cycler.clock import in_order, read_time_s
-from bmsd.lab.cycler.direction import by_response, by_states, state_signs
-from bmsd.lab.cycler.headings import Unit, check_options
-from bmsd.lab.cycler.numbers import Numbers
-from bmsd.lab.cycler.options import Positive, ReadOptions
-from bmsd.lab.cycler.results import LabRun, Sweep
-from bmsd.lab.cycler.sheets import load, sheets_of
-from bmsd.lab.cycler.table import SERIES, SWEEP, find_table
+from bmsd.files.cycler.direction import by_response, by_states, state_signs
+from bmsd.files.cycler.results import LabRun, Sweep
+from bmsd.files.tables.header import SERIES, SWEEP, find_table
+from bmsd.files.tables.headings import Unit, check_options
+from bmsd.files.tables.numbers import Numbers
+from bmsd.files.tables.options import Positive, ReadOptions
+from bmsd.files.tables.sheets import load, sheets_of
+from bmsd.files.tables.times import in_order, read_time_s
+from bmsd.kernels.arrays import Floats
 
 __all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test"]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import can
 
-from bmsd.canbus.logs.source import Entry, Source
 from bmsd.errors import InputError
+from bmsd.logs.source import Entry, Source
 from bmsd.records.frames import ERROR, EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 
 _HEADER_LINES = 100

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.arrays import Floats
+from bmsd.kernels.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.arrays import Ints
-from bmsd.canbus.logs.source import Source
-from bmsd.jit import inline, kernel
+from bmsd.kernels.arrays import Ints
+from bmsd.kernels.jit import inline, kernel
+from bmsd.logs.source import Source
 from bmsd.records.frames import (
     ERROR,
     EXTENDED,

@@ -7,11 +7,11 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.errors import InputError
-from bmsd.lab.cycler.headings import Unit, folded, unit_names, units_of
-from bmsd.lab.cycler.options import DecimalMark, ReadOptions
-from bmsd.lab.cycler.table import Table
+from bmsd.files.tables.header import Table
+from bmsd.files.tables.headings import Unit, folded, unit_names, units_of
+from bmsd.files.tables.options import DecimalMark, ReadOptions
+from bmsd.kernels.arrays import Floats
 
 _MARKS: Final = {DecimalMark.POINT: ".", DecimalMark.COMMA: ","}
 _OTHER_MARK: Final = {".": ",", ",": "."}

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from bmsd.arrays import Floats
+from bmsd.kernels.arrays import Floats
 
 WIDTH: Final = 8
 Lanes: TypeAlias = Floats

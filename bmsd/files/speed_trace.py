@@ -9,9 +9,9 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.errors import InputError
-from bmsd.textfile import read_text
+from bmsd.files.text import read_text
+from bmsd.kernels.arrays import Floats
 
 MPS_PER_KMH: Final = 1 / 3.6
 MPS_PER_UNIT: Final = {"m/s": 1.0, "km/h": MPS_PER_KMH, "mph": 0.44704}

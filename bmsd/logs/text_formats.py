@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Final
 
-from bmsd.canbus.logs.source import Entry, Source
+from bmsd.logs.source import Entry, Source
 from bmsd.records.frames import EXTENDED, FD, ID_MASK, LARGEST_STANDARD_ID, MAX_DATA_BYTES, REMOTE, Frames
 
 _DAY_S: Final = 86400.0

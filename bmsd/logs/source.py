@@ -12,8 +12,8 @@ from typing import Final
 
 import numpy as np
 
+from bmsd.files.text import marked_encoding
 from bmsd.records.frames import FRAME, MAX_DATA_BYTES, Frames
-from bmsd.textfile import marked_encoding
 
 _CHUNK_BYTES: Final = 1 << 18
 _BATCH_FRAMES: Final = 4096

@@ -7,9 +7,9 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.arrays import Floats
 from bmsd.errors import InputError
-from bmsd.lab.cycler.numbers import Numbers
+from bmsd.files.tables.numbers import Numbers
+from bmsd.kernels.arrays import Floats
 
 _DAY_S: Final = 86400.0
 _UNITS_S: Final = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": _DAY_S}

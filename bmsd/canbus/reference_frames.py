@@ -2,9 +2,9 @@
 
 from typing import Final
 
-from bmsd import shipped
 from bmsd.config.output import OutputMessage, Quantity
 from bmsd.config.root import Config
+from bmsd.files import shipped
 
 CELLS_PER_SENSOR: Final = 4
 SWITCHES_PER_FRAME: Final = 40

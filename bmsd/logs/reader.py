@@ -10,16 +10,16 @@ from typing import Final
 import can
 import numpy as np
 
-from bmsd.arrays import Floats
-from bmsd.canbus.logs.candump import read_candump
-from bmsd.canbus.logs.library import mf4_messages, read_binary_log, read_text_log
-from bmsd.canbus.logs.source import Source
-from bmsd.canbus.logs.textual import GVRET_HEADER, BusMaster, Gvret, parse_crtd, parse_screen, read_lines
 from bmsd.config.buses import Bus
 from bmsd.errors import InputError
-from bmsd.jit import kernel
+from bmsd.kernels.arrays import Floats
+from bmsd.kernels.jit import kernel
+from bmsd.kernels.structs import Record, record
+from bmsd.logs.candump import read_candump
+from bmsd.logs.python_can import mf4_messages, read_binary_log, read_text_log
+from bmsd.logs.source import Source
+from bmsd.logs.text_formats import GVRET_HEADER, BusMaster, Gvret, parse_crtd, parse_screen, read_lines
 from bmsd.records.frames import Frames, empty_frames, joined
-from bmsd.structs import Record, record
 
 OTHER_BUS: Final = 255
 _JITTER_S: Final = 1.0  # a longer step back is a clock that was reset
