@@ -6,12 +6,12 @@ from bmsd.canbus.publisher import Publisher
 from bmsd.canbus.sensors import Sensors
 from bmsd.cell.model import pack_cell
 from bmsd.config.root import Config
-from bmsd.control.contactors import ContactorControl
-from bmsd.control.controller import Controller
-from bmsd.estimation.estimator import Estimator
-from bmsd.estimation.health import HealthEstimator
+from bmsd.control.contactors.stage import ContactorControl
+from bmsd.control.stage import Controller
+from bmsd.estimation.health.stage import HealthEstimator
+from bmsd.estimation.soc.stage import Estimator
 from bmsd.plausibility.stage import Plausibility
-from bmsd.protection.supervisor import Protection
+from bmsd.protection.stage import Protection
 from bmsd.records.frames import Frames
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved, StoredState

@@ -17,10 +17,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from bmsd.canbus.decoder import decode_frames
 from bmsd.cell.model import pack_cell
 from bmsd.config.root import Config, load_config
-from bmsd.estimation import srukf
-from bmsd.estimation.bank import Bank, allocate_bank
-from bmsd.estimation.filtering import update_filters
-from bmsd.estimation.tuning import tuning_for
+from bmsd.estimation.soc import srukf
+from bmsd.estimation.soc.bank import Bank, allocate_bank
+from bmsd.estimation.soc.filtering import update_filters
+from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.kernels.jit import bind
 from bmsd.lab.replay.outputs import replay

@@ -7,10 +7,10 @@ import numpy as np
 from bmsd.cell.equations import CellState, advance, estimated_state, hold_for, terminal_v
 from bmsd.cell.model import pack_cell
 from bmsd.config.estimator import EstimatorSettings
-from bmsd.control.headroom import DISCHARGE, Headroom, by_voltage, face, take_stock
-from bmsd.estimation.bank import allocate_bank
-from bmsd.estimation.filtering import update_filters
-from bmsd.estimation.tuning import tuning_for
+from bmsd.control.voltage_limit import DISCHARGE, Headroom, by_voltage, face, take_stock
+from bmsd.estimation.soc.bank import allocate_bank
+from bmsd.estimation.soc.filtering import update_filters
+from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.jit import bind
 from bmsd.lab.reference.bar_delta import BarDelta
 from bmsd.lab.reference.predictive import predictive_limit_a

@@ -8,7 +8,7 @@ from bmsd.canbus.guards import DATA_ID_ATTRIBUTE
 from bmsd.canbus.quantities import DIRECTIONS, FAULT_WORD_BITS, HORIZON_NAMES, limit_message
 from bmsd.canbus.reference_frames import SWITCHES_PER_FRAME
 from bmsd.files import shipped
-from bmsd.protection.table import DIAGNOSES
+from bmsd.protection.fault_table import DIAGNOSES
 from bmsd.records.commands import ChargeState, Constraint
 from bmsd.records.contactors import Circuit, ContactorState
 from bmsd.records.events import Severity

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from bmsd.canbus.publisher import NAMES
 from bmsd.monitor import metric_table
+from bmsd.protection.fault_table import TABLE
 from bmsd.protection.rows import Reaction, Row
 from bmsd.protection.symptoms import GATE_WORDS, MEANINGS, Gate
-from bmsd.protection.table import TABLE
 from bmsd.records.obstacles import REMEDIES
 from bmsd.sim.faults import KINDS, Value
 

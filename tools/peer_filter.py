@@ -4,7 +4,7 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from bmsd.cell.parameter_tables import CURVE_STEP, OCV, SOC_FIRST
-from bmsd.estimation.bank import STATES, Bank
+from bmsd.estimation.soc.bank import STATES, Bank
 from bmsd.kernels.arrays import Floats
 
 

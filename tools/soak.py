@@ -14,8 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from bmsd.config.root import config_from
+from bmsd.protection.fault_table import TABLE
 from bmsd.protection.rows import Reaction
-from bmsd.protection.table import TABLE
 from bmsd.records.commands import Horizon
 from bmsd.records.events import Severity
 from bmsd.records.measurements import Request

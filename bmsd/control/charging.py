@@ -7,9 +7,9 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.control.charge_current import NEAR_TOP_V, ChargeCurrent
+from bmsd.control.charge_plan import planned_current_a
 from bmsd.control.charge_watch import ChargeWatch
 from bmsd.control.limits import anode_of
-from bmsd.control.planner import planned_current_a
 from bmsd.errors import InputError
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every

@@ -10,7 +10,15 @@ from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold, advance,
 from bmsd.cell.model import PackCell
 from bmsd.config.protection import cooled
 from bmsd.config.root import Config
-from bmsd.control.headroom import (
+from bmsd.control.ratings import (
+    build_conductors,
+    by_heating,
+    charge_of_unread,
+    charge_to_bound,
+    heat_conductors,
+    temperature_share,
+)
+from bmsd.control.voltage_limit import (
     CHARGE,
     DISCHARGE,
     Headroom,
@@ -19,14 +27,6 @@ from bmsd.control.headroom import (
     face,
     follow_load,
     take_stock,
-)
-from bmsd.control.ratings import (
-    build_conductors,
-    by_heating,
-    charge_of_unread,
-    charge_to_bound,
-    heat_conductors,
-    temperature_share,
 )
 from bmsd.kernels.arrays import NO_CELL, Floats, Ints
 from bmsd.kernels.jit import bind, inline, kernel

@@ -6,7 +6,7 @@ from typing import Final
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
-from bmsd.control.headroom import SIGMAS
+from bmsd.control.voltage_limit import SIGMAS
 from bmsd.kernels.arrays import NO_CELL
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records, records

@@ -9,13 +9,13 @@ from bmsd.cell.equations import SECONDS_PER_HOUR, hold_for
 from bmsd.cell.model import PackCell
 from bmsd.config.estimator import EstimatorSettings
 from bmsd.config.health import HealthSettings
-from bmsd.control.headroom import CHARGE, DISCHARGE, Headroom, by_voltage, face, follow_load, take_stock
-from bmsd.estimation.anchors import anchor_at_full, has_tapered, zero_current_sensor
-from bmsd.estimation.bank import Bank, allocate_bank
-from bmsd.estimation.checkup import Checkup, check_up
-from bmsd.estimation.estimator import TRICKLE_C
-from bmsd.estimation.filtering import update_filters
-from bmsd.estimation.tuning import tuning_for
+from bmsd.control.voltage_limit import CHARGE, DISCHARGE, Headroom, by_voltage, face, follow_load, take_stock
+from bmsd.estimation.health.cell_health import Checkup, check_up
+from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
+from bmsd.estimation.soc.bank import Bank, allocate_bank
+from bmsd.estimation.soc.filtering import update_filters
+from bmsd.estimation.soc.stage import TRICKLE_C
+from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files.cycler.results import LabRun
 from bmsd.kernels.arrays import Floats, unknown
 from bmsd.kernels.jit import kernel

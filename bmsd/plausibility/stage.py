@@ -7,9 +7,9 @@ from bmsd.config.root import Config
 from bmsd.kernels.arrays import NO_CELL
 from bmsd.kernels.jit import bind, kernel
 from bmsd.plausibility.cell_sum import learn_anew
-from bmsd.plausibility.cells import judge_cells, take_cell_readings
-from bmsd.plausibility.circuit import judge_circuit
+from bmsd.plausibility.cell_voltages import judge_cells, take_cell_readings
 from bmsd.plausibility.currents import judge_currents
+from bmsd.plausibility.link_and_relays import judge_circuit
 from bmsd.plausibility.state import State
 from bmsd.plausibility.thermistors import judge_thermistors
 from bmsd.records.contactors import ContactorState

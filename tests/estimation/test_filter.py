@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bmsd.estimation import srukf
-from bmsd.estimation.bank import SOC
-from bmsd.estimation.filtering import update_filters
+from bmsd.estimation.soc import srukf
+from bmsd.estimation.soc.bank import SOC
+from bmsd.estimation.soc.filtering import update_filters
 from bmsd.kernels.lanes import WIDTH, aligned_zeros
 from bmsd.records.estimates import FilterStatus
 from tests.packs import closed_rig, raised, standing

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from bmsd.estimation.trend import Trend
+from bmsd.estimation.health.remaining_life import Trend
 from bmsd.records.events import EventKind
 from bmsd.records.measurements import Request
 from tests.goals import goal

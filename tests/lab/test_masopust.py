@@ -13,7 +13,7 @@ from bmsd.cell.model import scaled_cell
 from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import load_cell_file
 from bmsd.config.estimator import EstimatorSettings
-from bmsd.estimation.tuning import tuning_for
+from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate

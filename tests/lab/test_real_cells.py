@@ -8,7 +8,7 @@ import pytest
 from bmsd.cell.lookup import open_circuit_v
 from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
-from bmsd.control.energy import RecentLoad, remaining_wh
+from bmsd.control.remaining_energy import RecentLoad, remaining_wh
 from bmsd.files import shipped
 from bmsd.files.cycler.reader import ReadOptions, read_lab_file
 from bmsd.files.cycler.results import LabRun

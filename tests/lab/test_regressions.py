@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bmsd.estimation.capacity import add_point, build_regressions, fits_well, solve
+from bmsd.estimation.health.capacity import add_point, build_regressions, fits_well, solve
 from bmsd.lab.reference.regressions import (
     History,
     total_least_squares,

@@ -1,6 +1,6 @@
 import pytest
 
-from bmsd.protection.supervisor import Protection
+from bmsd.protection.stage import Protection
 from bmsd.records.contactors import Circuit, ContactorState
 from bmsd.records.frames import joined
 from bmsd.records.measurements import Input, Request

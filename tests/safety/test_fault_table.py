@@ -7,8 +7,8 @@ from typing import NamedTuple
 import pytest
 
 from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.protection.fault_table import TABLE
 from bmsd.protection.symptoms import Gate, Symptom
-from bmsd.protection.table import TABLE
 from bmsd.records.events import Severity
 from bmsd.records.faults import FaultState
 from tests.packs import NO_FEEDBACK, merged, raised, standing

@@ -3,7 +3,7 @@
 import pytest
 
 from bmsd.canbus.quantities import SCALARS
-from bmsd.protection.table import TABLE
+from bmsd.protection.fault_table import TABLE
 from bmsd.records.contactors import ContactorState
 from bmsd.records.faults import FaultState
 from bmsd.records.frames import joined, payload

@@ -2,7 +2,7 @@
 
 from bmsd.cell.equations import CellState
 from bmsd.cell.model import PackCell
-from bmsd.control.headroom import Headroom, follow_load
+from bmsd.control.voltage_limit import Headroom, follow_load
 from bmsd.kernels.jit import inline, kernel
 from bmsd.lab.estimation import Results, Series, note_limits
 from bmsd.records.estimates import RC_PAIRS, CellEstimates, Estimates

@@ -13,7 +13,7 @@ from bmsd.lab.html.page import number, render
 from bmsd.lab.html.plots import BLUE, GREEN, MUTED, ORANGE, RED, plot
 from bmsd.lab.recording import Envelope
 from bmsd.lab.replay.outputs import Replayed
-from bmsd.protection.table import DIAGNOSES
+from bmsd.protection.fault_table import DIAGNOSES
 from bmsd.records.faults import FaultState
 
 _COLOURS: Final = {"info": MUTED, "warning": BLUE, "derate": ORANGE, "fatal": RED}

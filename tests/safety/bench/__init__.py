@@ -7,7 +7,7 @@ import numpy as np
 from bmsd.canbus.sensors import Sensors
 from bmsd.cell.model import pack_cell
 from bmsd.plausibility.stage import Plausibility
-from bmsd.protection.supervisor import Protection
+from bmsd.protection.stage import Protection
 from bmsd.protection.symptoms import Symptom
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Input, Request

@@ -10,7 +10,7 @@ from bmsd.kernels.jit import bind
 from bmsd.kernels.structs import records
 from bmsd.protection.debounce import build_rules, build_watches, debounce
 from bmsd.protection.rows import Row, above, below
-from bmsd.protection.supervisor import Protection
+from bmsd.protection.stage import Protection
 from bmsd.protection.symptoms import Gate, Symptom
 from bmsd.records.estimates import FilterStatus
 from bmsd.records.events import EventKind, Severity

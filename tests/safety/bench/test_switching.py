@@ -4,7 +4,7 @@ from math import exp, nan
 
 import pytest
 
-from bmsd.control.contactors import ContactorControl
+from bmsd.control.contactors.stage import ContactorControl
 from bmsd.records.contactors import Circuit, Failure
 from bmsd.records.contactors import ContactorState as State
 from bmsd.records.faults import Bar

@@ -9,9 +9,9 @@ from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.control.balancing import Balancer
 from bmsd.control.charging import ChargeControl
-from bmsd.control.energy import RecentLoad, remaining_wh
 from bmsd.control.limits import LimitControl, anode_of
-from bmsd.control.thermal import ThermalControl
+from bmsd.control.remaining_energy import RecentLoad, remaining_wh
+from bmsd.control.thermal_management import ThermalControl
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.commands import CHARGING, DISCHARGING, Horizon

@@ -3,7 +3,7 @@
 import math
 from typing import Final
 
-from bmsd.estimation.bank import (
+from bmsd.estimation.soc.bank import (
     BIAS,
     FOURTH_PAIR,
     HYSTERESIS,
@@ -17,9 +17,10 @@ from bmsd.estimation.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.estimation.output import set_terms, voltages_of_points
-from bmsd.estimation.process import move_points, plan_step
-from bmsd.estimation.srukf import (
+from bmsd.estimation.soc.initial_soc import survey, widen_soc
+from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
+from bmsd.estimation.soc.process_model import move_points, plan_step
+from bmsd.estimation.soc.srukf import (
     IGNORED_VARIANCE,
     correct,
     expect_output,
@@ -29,7 +30,6 @@ from bmsd.estimation.srukf import (
     sigma_of,
     spread_sigma_points,
 )
-from bmsd.estimation.survey import survey, widen_soc
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH
 from bmsd.records.estimates import FilterStatus

@@ -5,7 +5,7 @@ from typing import Final
 
 from bmsd.cell.equations import fast_drop_v
 from bmsd.cell.lookup import hysteresis_slope_v, open_circuit_v, parameters_at, surface_lag_h
-from bmsd.estimation.bank import (
+from bmsd.estimation.soc.bank import (
     FOURTH_PAIR,
     HYSTERESIS,
     LOAD_ERROR,

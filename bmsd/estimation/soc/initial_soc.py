@@ -10,7 +10,7 @@ from typing import Final, NamedTuple
 
 from bmsd.cell.equations import SECONDS_PER_HOUR, fast_drop_v
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at, surface_lag_h
-from bmsd.estimation.bank import (
+from bmsd.estimation.soc.bank import (
     BIAS,
     FOURTH_PAIR,
     HYSTERESIS,
@@ -25,7 +25,7 @@ from bmsd.estimation.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.estimation.srukf import restart_state, sigma_of
+from bmsd.estimation.soc.srukf import restart_state, sigma_of
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
 

@@ -3,9 +3,9 @@
 import math
 from typing import Final, NamedTuple
 
-from bmsd.estimation.bank import Bank
-from bmsd.estimation.filtering import update_filters
-from bmsd.estimation.gauge import pack_soc
+from bmsd.estimation.soc.bank import Bank
+from bmsd.estimation.soc.filtering import update_filters
+from bmsd.estimation.soc.gauge import pack_soc
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.kernels.jit import kernel
 from bmsd.records.freshness import fresh

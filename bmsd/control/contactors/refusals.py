@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from bmsd.control.request import Key
-from bmsd.control.switchgear import Switchgear
+from bmsd.control.contactors.request import Key
+from bmsd.control.contactors.switchgear import Switchgear
 from bmsd.kernels.arrays import NO_CELL
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Request

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import Final
 
 from bmsd.config.protection import ContactorSettings
-from bmsd.control.switchgear import CONVINCING, Streak, Switchgear
+from bmsd.control.contactors.switchgear import CONVINCING, Streak, Switchgear
 from bmsd.records.stored import Saved
 
 # A link that is within 5% after three time constants has settled after a little more than a fourth. A reading that is

@@ -4,8 +4,8 @@ import math
 from typing import Final
 
 from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, soc_at_rest
-from bmsd.estimation.bank import BIAS, SOC, Bank
-from bmsd.estimation.srukf import IGNORED_VARIANCE, correct, expect_output, spread_sigma_points
+from bmsd.estimation.soc.bank import BIAS, SOC, Bank
+from bmsd.estimation.soc.srukf import IGNORED_VARIANCE, correct, expect_output, spread_sigma_points
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.lanes import WIDTH, load, store
 

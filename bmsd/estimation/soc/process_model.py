@@ -4,7 +4,7 @@ import math
 from typing import Final, NamedTuple
 
 from bmsd.cell.equations import SECONDS_PER_HOUR, hold_for
-from bmsd.estimation.bank import (
+from bmsd.estimation.soc.bank import (
     BIAS,
     FOURTH_PAIR,
     HYSTERESIS,

@@ -6,14 +6,14 @@ import numpy as np
 
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
-from bmsd.estimation.checkup import Checkup, check_pack
-from bmsd.estimation.packing import packed, unpacked
-from bmsd.estimation.trend import Trend
+from bmsd.estimation.health.cell_health import Checkup, check_pack
+from bmsd.estimation.health.remaining_life import Trend
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
+from bmsd.records.stored_arrays import packed, unpacked
 
 
 class HealthEstimator:

@@ -13,13 +13,13 @@ from bmsd.pacing import Every
 from bmsd.protection.bars import sum_up
 from bmsd.protection.coverage import is_monitored
 from bmsd.protection.debounce import build_rules, build_watches
-from bmsd.protection.findings import Findings
+from bmsd.protection.fault_table import DIAGNOSES, TABLE
 from bmsd.protection.latches import Latches, Operator
 from bmsd.protection.readings import Memory, Readings
+from bmsd.protection.reported_symptoms import Findings
 from bmsd.protection.rows import Row, tuned
 from bmsd.protection.scan import Scan, scan
 from bmsd.protection.symptoms import CURRENTS, MEANINGS, RELAYS, VITAL, Each, Gate, Symptom
-from bmsd.protection.table import DIAGNOSES, TABLE
 from bmsd.records.contactors import ContactorState
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.records.faults import Fault, FaultState

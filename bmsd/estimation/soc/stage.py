@@ -9,13 +9,12 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
-from bmsd.estimation.anchors import anchor_at_full, has_tapered, zero_current_sensor
-from bmsd.estimation.bank import BIAS, SOC, STATE_NAMES, STATES, allocate_bank
-from bmsd.estimation.filtering import DIVERGED, TRACKING, UNKNOWN
-from bmsd.estimation.gauge import Counter, Gauge, PackSoc
-from bmsd.estimation.intake import Feed, update_from_feed
-from bmsd.estimation.packing import packed, unpacked
-from bmsd.estimation.tuning import tuning_for
+from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
+from bmsd.estimation.soc.bank import BIAS, SOC, STATE_NAMES, STATES, allocate_bank
+from bmsd.estimation.soc.filtering import DIVERGED, TRACKING, UNKNOWN
+from bmsd.estimation.soc.gauge import Counter, Gauge, PackSoc
+from bmsd.estimation.soc.sample_selection import Feed, update_from_feed
+from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
@@ -23,6 +22,7 @@ from bmsd.records.contactors import Circuit
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
+from bmsd.records.stored_arrays import packed, unpacked
 
 TRICKLE_C: Final = 0.02
 _OPEN_SETTLE_S: Final = 1.0  # before the current counts as zero

@@ -7,18 +7,18 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.health import HealthSettings
-from bmsd.estimation import peers
-from bmsd.estimation.capacity import (
+from bmsd.estimation.health import delta_filter
+from bmsd.estimation.health.capacity import (
     build_regressions,
     checked_capacity,
     count_charge,
     take_end_point,
     take_rested_point,
 )
-from bmsd.estimation.filtering import TRACKING
-from bmsd.estimation.peers import Peers
-from bmsd.estimation.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
-from bmsd.estimation.temperature import Thermals, update_temperatures
+from bmsd.estimation.health.core_temperature import Thermals, update_temperatures
+from bmsd.estimation.health.delta_filter import Peers
+from bmsd.estimation.health.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
+from bmsd.estimation.soc.filtering import TRACKING
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.median import median
@@ -114,17 +114,19 @@ def _at_an_end(pack: Record, voltage_v: float, current_c: float) -> bool:
 @kernel
 def _follow_peers(state: Checkup, duration_s: float, removed: float, per_a: float) -> None:
     deltas, count, size_ah = state.peers, len(state.cells), state.tables.capacity_ah
-    usual = peers.bled_from_median(deltas, state.bleed_a, per_a)
+    usual = delta_filter.bled_from_median(deltas, state.bleed_a, per_a)
     for cell in range(count):
-        peers.drift(deltas, cell, duration_s / SECONDS_PER_HOUR, removed, state.bleed_a[cell] * per_a - usual)
-        peers.follow_hysteresis(deltas, state.tables, cell, removed + state.bleed_a[cell] * per_a)
-    peers.compare(deltas, state.tables, state.estimates, duration_s)
+        delta_filter.drift(deltas, cell, duration_s / SECONDS_PER_HOUR, removed, state.bleed_a[cell] * per_a - usual)
+        delta_filter.follow_hysteresis(deltas, state.tables, cell, removed + state.bleed_a[cell] * per_a)
+    delta_filter.compare(deltas, state.tables, state.estimates, duration_s)
     gain = 1.0 if state.pack.throughput < _LEARNING else abs(removed) / _BASELINE_MEMORY
     for cell in range(count):
-        state.cells[cell].baseline += gain * (deltas.mean[cell, peers.CAPACITY] - state.cells[cell].baseline)
-        state.health.leak_a[cell] = size_ah * deltas.mean[cell, peers.LEAK]
-        state.health.leak_sigma_a[cell] = size_ah * math.sqrt(deltas.covariance[cell, peers.LEAK, peers.LEAK])
-        leaked = deltas.mean[cell, peers.LEAK] * _LEAK_MEMORY_S / SECONDS_PER_HOUR
+        state.cells[cell].baseline += gain * (deltas.mean[cell, delta_filter.CAPACITY] - state.cells[cell].baseline)
+        state.health.leak_a[cell] = size_ah * deltas.mean[cell, delta_filter.LEAK]
+        state.health.leak_sigma_a[cell] = size_ah * math.sqrt(
+            deltas.covariance[cell, delta_filter.LEAK, delta_filter.LEAK]
+        )
+        leaked = deltas.mean[cell, delta_filter.LEAK] * _LEAK_MEMORY_S / SECONDS_PER_HOUR
         state.health.leaked[cell] -= math.expm1(-duration_s / _LEAK_MEMORY_S) * (leaked - state.health.leaked[cell])
 
 
@@ -147,8 +149,11 @@ def _warn(state: Checkup) -> None:
         scores[cell] = min(health.leak_a[cell] / least_a, health.leaked[cell] / NOTABLE_LEAK)
     pack.leaking = _outlier(scores, count, pack.leaking)
     for cell in range(count):
-        least = max(pack.capacity_step, 3.0 * math.sqrt(state.peers.covariance[cell, peers.CAPACITY, peers.CAPACITY]))
-        scores[cell] = (state.peers.mean[cell, peers.CAPACITY] - state.cells[cell].baseline) / least
+        least = max(
+            pack.capacity_step,
+            3.0 * math.sqrt(state.peers.covariance[cell, delta_filter.CAPACITY, delta_filter.CAPACITY]),
+        )
+        scores[cell] = (state.peers.mean[cell, delta_filter.CAPACITY] - state.cells[cell].baseline) / least
     pack.stepped = _outlier(scores, count, pack.stepped)
     usual = median(health.soh_resistance, count, state.peers.scratch)
     for cell in range(count):

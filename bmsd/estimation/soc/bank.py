@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.cell.parameter_tables import CellTables
-from bmsd.estimation.srukf import Belief
+from bmsd.estimation.soc.srukf import Belief
 from bmsd.kernels.arrays import Floats, unknown
 from bmsd.kernels.lanes import aligned_zeros, padded
 from bmsd.kernels.structs import Record, Records, record, records

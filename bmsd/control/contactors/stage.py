@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Final
 
 from bmsd.config.root import Config
-from bmsd.control.precharge import Precharge, Progress
-from bmsd.control.refusals import against_closing, first_obstacle
-from bmsd.control.request import Key
-from bmsd.control.switchgear import CONVINCING, NEEDED, Streak, Switchgear
+from bmsd.control.contactors.precharge import Precharge, Progress
+from bmsd.control.contactors.refusals import against_closing, first_obstacle
+from bmsd.control.contactors.request import Key
+from bmsd.control.contactors.switchgear import CONVINCING, NEEDED, Streak, Switchgear
 from bmsd.pacing import Every
 from bmsd.records.contactors import ContactorState as State
 from bmsd.records.contactors import Failure
