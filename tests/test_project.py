@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from bmsd.config.cell_file import CellFile
 from bmsd.config.root import Config
 from bmsd.logs.writer import candump_lines
-from bmsd.service.demo import SCENARIO
+from bmsd.sim.demo import SCENARIO
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import load_scenario
 from tools.pages import DOCS, blocks, with_block

@@ -13,7 +13,7 @@ import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
-from bmsd.service.lean import keep_libraries_lean
+from bmsd.service.library_settings import keep_libraries_lean
 
 FRAMES_PER_TICK = 20
 MILLION_TICKS = 1_000_000
@@ -67,11 +67,11 @@ def memory_growth_mb() -> float:
     """Over a million ticks of the core and the link to the monitor, as fast as they go, with the collector off."""
     import gc
 
-    from bmsd.monitor.link import ControlLink
-    from bmsd.monitor.startup import recall
-    from bmsd.service.demo import SCENARIO
+    from bmsd.link.control_end import ControlLink
+    from bmsd.sim.demo import SCENARIO
     from bmsd.sim.rig import Rig
     from bmsd.sim.scenario import load_scenario
+    from bmsd.store.startup import recall
     from tools.bench import bench_config
 
     with tempfile.TemporaryDirectory() as folder:
@@ -93,7 +93,7 @@ def memory_growth_mb() -> float:
 def service_figures(duration_s: float) -> dict[str, float]:
     from bmsd.records.frames import frame, joined
     from bmsd.service.buses import Buses, Port, socket_pair
-    from bmsd.service.metronome import Metronome
+    from bmsd.service.loop_timer import Metronome
     from bmsd.sim.plant import Plant
     from bmsd.sim.scenario import scenario_from
     from tools.bench import DRIVE, bench_config

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from bmsd.canbus.publisher import NAMES
-from bmsd.monitor import metric_table
 from bmsd.protection.fault_table import TABLE
 from bmsd.protection.rows import Reaction, Row
 from bmsd.protection.symptoms import GATE_WORDS, MEANINGS, Gate
 from bmsd.records.obstacles import REMEDIES
 from bmsd.sim.faults import KINDS, Value
+from bmsd.web import metric_table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bmsd.cli.store_options import ConfigOption, store_directory
-from bmsd.monitor.clearing import request_clearing
+from bmsd.service.clearing import request_clearing
 
 _INSPECTED = "State that a person has inspected the cells that were far outside their window. The log book records it."
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bmsd.service.lean import keep_libraries_lean
+from bmsd.service.library_settings import keep_libraries_lean
 
 
 def command(
@@ -13,6 +13,6 @@ def command(
     port: Annotated[int | None, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free one.")] = None,
 ) -> None:
     keep_libraries_lean()
-    from bmsd.service.demo import run_demo
+    from bmsd.sim.demo import run_demo
 
     run_demo(math.inf if duration is None else duration, port)

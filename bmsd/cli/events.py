@@ -10,8 +10,8 @@ import typer
 
 from bmsd.cli.store_options import ConfigOption, store_directory
 from bmsd.errors import InputError
-from bmsd.monitor.freeze_frame import described
-from bmsd.monitor.store import FILE_NAME, Entry, Store
+from bmsd.link.freeze_frame import described
+from bmsd.store.database import FILE_NAME, Entry, Store
 
 
 def command(

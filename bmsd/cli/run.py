@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bmsd.service.lean import keep_libraries_lean
+from bmsd.service.library_settings import keep_libraries_lean
 
 
 def command(config: Annotated[Path, typer.Option(help="The pack's configuration.")]) -> None:

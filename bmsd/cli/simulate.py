@@ -25,8 +25,8 @@ def command(
 
     pack, script = load_scenario(scenario, config)
     if to_bus is not None:
-        from bmsd.service.live_plant import LivePlant
         from bmsd.service.player import target_bus
+        from bmsd.sim.live_plant import LivePlant
 
         bus, plant, connected = target_bus(to_bus, pack, real_bus), Plant(pack, script), False
         for now_s, _ in LivePlant.on_bus(plant, bus, pack.rates.loop_s).ticks():

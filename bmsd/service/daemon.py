@@ -12,15 +12,15 @@ from types import FrameType
 from bmsd.config.root import Config
 from bmsd.core import Bms
 from bmsd.errors import InputError
-from bmsd.monitor.link import ControlLink
-from bmsd.monitor.startup import recall
+from bmsd.link.control_end import ControlLink
 from bmsd.service.buses import Buses, Port, batch_capacity, open_port
 from bmsd.service.journal import Line, line_for
 from bmsd.service.loop import ControlLoop
 from bmsd.service.notify import Notifier
 from bmsd.service.realtime import control_cpu, enter_realtime, leave_realtime
-from bmsd.service.supervision import Supervision
 from bmsd.service.supervisor import Plan
+from bmsd.service.supervisor_client import Supervision
+from bmsd.store.startup import recall
 
 
 class RunawayError(RuntimeError):

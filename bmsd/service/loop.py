@@ -6,14 +6,14 @@ from syslog import LOG_INFO, LOG_WARNING
 
 from bmsd.config.root import Config
 from bmsd.core import Bms
-from bmsd.monitor.link import ControlLink
+from bmsd.link.control_end import ControlLink
 from bmsd.pacing import Every
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.service.buses import Buses
 from bmsd.service.journal import Line, line_for
-from bmsd.service.metronome import Metronome
+from bmsd.service.loop_timer import Metronome
 from bmsd.service.notify import Notifier
-from bmsd.service.supervision import Supervision
+from bmsd.service.supervisor_client import Supervision
 
 BUS_CHECK_S = 0.1
 SUPERVISION_S = 0.5  # also the watchdog's feeding time, unless it needs more

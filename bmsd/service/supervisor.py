@@ -138,7 +138,7 @@ class Supervisor:
             self._monitor.end()
 
     def _serve(self) -> None:
-        from bmsd.monitor.main import serve
+        from bmsd.service.monitor import serve
 
         serve(self._plan.config, self._plan.monitor_fds)
 

@@ -17,7 +17,7 @@ import tomli_w
 from bmsd.config.root import load_config
 from bmsd.records.measurements import Request
 from bmsd.service.buses import socket_pair
-from bmsd.service.live_plant import LivePlant
+from bmsd.sim.live_plant import LivePlant
 from bmsd.sim.plant import Plant
 from bmsd.sim.scenario import scenario_from
 from tests.packs import SMALL_PACK, merged

@@ -21,7 +21,7 @@ from bmsd.records.frames import frame, joined
 from bmsd.service import linux_can
 from bmsd.service.audit import audit_interface
 from bmsd.service.buses import Buses, Port, socket_pair
-from bmsd.service.metronome import Metronome
+from bmsd.service.loop_timer import Metronome
 from tests.packs import closed_rig
 from tests.service import Service, wait_for
 

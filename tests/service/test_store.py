@@ -7,17 +7,17 @@ from contextlib import closing
 
 import pytest
 
+from bmsd.link import shared_memory
+from bmsd.link.control_end import ControlLink
+from bmsd.link.monitor_end import MonitorLink
 from bmsd.logs.reader import Log
-from bmsd.monitor import shared
-from bmsd.monitor.link import ControlLink
-from bmsd.monitor.main import Monitor
-from bmsd.monitor.reader import MonitorLink
-from bmsd.monitor.startup import recall
-from bmsd.monitor.store import FILE_NAME, Store
 from bmsd.records.events import Event, EventKind
 from bmsd.records.frames import joined
+from bmsd.service.monitor import Monitor
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
+from bmsd.store.database import FILE_NAME, Store
+from bmsd.store.startup import recall
 from tests.packs import merged, small_pack, standing
 
 
@@ -129,13 +129,15 @@ def test_a_kill_at_any_moment_leaves_the_store_whole_with_all_that_was_reported_
         words, reading = stored.reader.words, stored.reader.reading()
         for descriptor in stored.link.monitor_fds:
             os.close(descriptor)
-        if reading is None or not words[shared.EVENTS_STORED]:
+        if reading is None or not words[shared_memory.EVENTS_STORED]:
             continue
         with closing(Store(tmp_path, read_only=True)) as store:
             store.verify()
             numbers = {entry.number for entry in store.entries(10**5) if entry.run == stored.reader.greeting.run}
-        assert numbers >= set(range(1, words[shared.EVENTS_STORED] + 1))
-        assert words[shared.STATES_STORED] >= words[shared.STATES] - 1 >= reading.snapshot.time_s / 1.2 - 2
+        assert numbers >= set(range(1, words[shared_memory.EVENTS_STORED] + 1))
+        assert (
+            words[shared_memory.STATES_STORED] >= words[shared_memory.STATES] - 1 >= reading.snapshot.time_s / 1.2 - 2
+        )
 
 
 def test_the_black_box_reaches_from_30_s_before_a_fatal_fault_to_5_s_after(tmp_path):

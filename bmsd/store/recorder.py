@@ -10,12 +10,12 @@ from typing import Final
 
 from bmsd.config.store import StoreSettings
 from bmsd.kernels.arrays import cell_number
-from bmsd.monitor import shared
-from bmsd.monitor.link import LOSS_REPORTED_S
-from bmsd.monitor.reader import MonitorLink, Report
-from bmsd.monitor.startup import reason
-from bmsd.monitor.store import LOSS_MARK, Entry, Store, is_damage, set_aside
+from bmsd.link import shared_memory
+from bmsd.link.control_end import LOSS_REPORTED_S
+from bmsd.link.monitor_end import MonitorLink, Report
 from bmsd.records.events import Event, EventKind, Severity
+from bmsd.store.database import LOSS_MARK, Entry, Store, is_damage, set_aside
+from bmsd.store.startup import reason
 
 RETRY_S: Final = 2.0
 # Of the disk budget. Two damaged stores may take as much each, and black boxes take a half.
@@ -33,10 +33,12 @@ class Recorder:
         self._settings, self._link = settings, link
         self._store: Store | None = None
         self._waiting: deque[Entry] = deque(maxlen=_MAX_WAITING)
-        self._last_number = link.words[shared.EVENTS_STORED]
+        self._last_number = link.words[shared_memory.EVENTS_STORED]
         self._states_stored = 0
         self._retry_at_s = -math.inf
-        self._failed_until_s = time.monotonic() + LOSS_REPORTED_S if link.words[shared.STORE_FAILED] else -math.inf
+        self._failed_until_s = (
+            time.monotonic() + LOSS_REPORTED_S if link.words[shared_memory.STORE_FAILED] else -math.inf
+        )
 
     def add(self, report: Report, black_box: str | None) -> None:
         if report.number <= self._last_number:
@@ -56,7 +58,7 @@ class Recorder:
                 self._write()
             except (OSError, sqlite3.Error, UnicodeDecodeError) as error:
                 self._fail(error)
-        self._link.words[shared.STORE_FAILED] = int(now_s < self._failed_until_s)
+        self._link.words[shared_memory.STORE_FAILED] = int(now_s < self._failed_until_s)
 
     def close(self) -> None:
         if self._store is not None:
@@ -72,8 +74,8 @@ class Recorder:
             return
         store.path.stat()  # SQLite would go on writing to a file that has been deleted
         store.write(state, self._waiting, LOG_BOOK_SHARE * self._settings.max_megabytes * 1e6)
-        words[shared.STATES_STORED] = self._states_stored = number
-        words[shared.EVENTS_STORED] = self._last_number
+        words[shared_memory.STATES_STORED] = self._states_stored = number
+        words[shared_memory.EVENTS_STORED] = self._last_number
         if self._waiting:
             self._waiting.clear()
             self.recent = store.entries(_RECENT)

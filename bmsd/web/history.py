@@ -6,11 +6,11 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.monitor.tallies import pack_voltage_v
-from bmsd.monitor.view import CELL_VIEWS, cell_views, known
+from bmsd.link.odometer import pack_voltage_v
 from bmsd.pacing import Every
 from bmsd.records.commands import Horizon
 from bmsd.records.snapshot import Snapshot
+from bmsd.web.view import CELL_VIEWS, cell_views, known
 
 _SPAN_S, _PACK_S, _CELLS_S = 1800, 1, 5
 _PACK_COLUMNS: Final = (

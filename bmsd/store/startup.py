@@ -14,12 +14,12 @@ from bmsd import __version__
 from bmsd.config.monitor import MonitorSettings
 from bmsd.config.root import Config
 from bmsd.errors import InputError
-from bmsd.monitor import shared
-from bmsd.monitor.identity import Identity, Moment
-from bmsd.monitor.store import FILE_NAME, LOSS_MARK, State, Store, is_damage, set_aside
-from bmsd.monitor.tallies import Lifetime
+from bmsd.link import shared_memory
+from bmsd.link.identity import Identity, Moment
+from bmsd.link.odometer import Lifetime
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.records.stored import StoredState
+from bmsd.store.database import FILE_NAME, LOSS_MARK, State, Store, is_damage, set_aside
 
 # The monitor of a run that has just died may still be storing its last state.
 LOCK_WAIT_S: Final = 5.0
@@ -50,7 +50,7 @@ def recall(config: Config) -> Startup:
     stored, lifetime, notes = _resume(states, identity)
     if trouble:
         notes.append(_note("store", trouble, Severity.WARNING))
-    return Startup(stored, bool(trouble), lifetime, identity, notes, (shared.create_memory(), *locks))
+    return Startup(stored, bool(trouble), lifetime, identity, notes, (shared_memory.create_memory(), *locks))
 
 
 def listen(settings: MonitorSettings) -> socket.socket:

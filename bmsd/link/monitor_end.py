@@ -6,15 +6,15 @@ import time
 from collections.abc import Callable
 from typing import Final, NamedTuple, Self
 
-from bmsd.monitor import shared
-from bmsd.monitor.codec import SnapshotCodec
-from bmsd.monitor.freeze_frame import FreezeFrame
-from bmsd.monitor.identity import Moment
-from bmsd.monitor.link import Greeting
-from bmsd.monitor.store import State
-from bmsd.monitor.tallies import Durations, Lifetime
+from bmsd.link import shared_memory
+from bmsd.link.codec import SnapshotCodec
+from bmsd.link.control_end import Greeting
+from bmsd.link.freeze_frame import FreezeFrame
+from bmsd.link.identity import Moment
+from bmsd.link.odometer import Durations, Lifetime
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.records.snapshot import Snapshot
+from bmsd.store.database import State
 
 _WAIT_S: Final = 0.05
 
@@ -44,9 +44,12 @@ class Report(NamedTuple):
 
 class MonitorLink:
     def __init__(self, descriptor: int) -> None:
-        head = shared.header(descriptor)
-        sizes = (head[word] for word in (shared.GREETING_BYTES, shared.SNAPSHOT_BYTES, shared.STATE_BYTES))
-        self._regions = shared.Regions(descriptor, *sizes)
+        head = shared_memory.header(descriptor)
+        sizes = (
+            head[word]
+            for word in (shared_memory.GREETING_BYTES, shared_memory.SNAPSHOT_BYTES, shared_memory.STATE_BYTES)
+        )
+        self._regions = shared_memory.Regions(descriptor, *sizes)
         self.words = self._regions.words
         self.frames = self._regions.frames
         self.greeting: Greeting = pickle.loads(self._regions.greeting)
@@ -56,17 +59,17 @@ class MonitorLink:
     @classmethod
     def when_ready(cls, descriptor: int, cancelled: Callable[[], bool]) -> Self | None:
         """Wait while the control process compiles. None if it dies first."""
-        head = shared.header(descriptor)
-        while not head[shared.GREETING_BYTES]:
-            if cancelled() or not _lives(head[shared.CONTROL_PID]):
+        head = shared_memory.header(descriptor)
+        while not head[shared_memory.GREETING_BYTES]:
+            if cancelled() or not _lives(head[shared_memory.CONTROL_PID]):
                 return None
-            head[shared.BEATS] += 1
+            head[shared_memory.BEATS] += 1
             time.sleep(_WAIT_S)
         return cls(descriptor)
 
     @property
     def finished(self) -> bool:
-        return bool(self.words[shared.CLOSED]) or not _lives(self.words[shared.CONTROL_PID])
+        return bool(self.words[shared_memory.CLOSED]) or not _lives(self.words[shared_memory.CONTROL_PID])
 
     def reading(self) -> Reading | None:
         """The newest whole snapshot. Any thread may ask, and may keep what it gets."""

@@ -11,15 +11,15 @@ from typing import Final
 
 from bmsd.config.root import Config
 from bmsd.files import shipped
-from bmsd.monitor.startup import require_free_port
 from bmsd.pacing import Every
 from bmsd.records.snapshot import Snapshot
 from bmsd.service.buses import socket_pair
 from bmsd.service.daemon import ready_loop
 from bmsd.service.libc import signal_when_parent_dies
-from bmsd.service.live_plant import LivePlant
+from bmsd.sim.live_plant import LivePlant
 from bmsd.sim.plant import Plant
 from bmsd.sim.scenario import Scenario, load_scenario
+from bmsd.store.startup import require_free_port
 
 SCENARIO: Final = shipped.CONFIG / "scenarios" / "demo.toml"
 _COMPILING_S: Final = 600.0

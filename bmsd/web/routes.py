@@ -12,11 +12,11 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from prometheus_client import CollectorRegistry, generate_latest
 
 from bmsd.config.root import Config
-from bmsd.monitor.history import History
-from bmsd.monitor.metrics import PackCollector
-from bmsd.monitor.reader import MonitorLink
-from bmsd.monitor.recorder import Recorder
-from bmsd.monitor.view import dashboard_state
+from bmsd.link.monitor_end import MonitorLink
+from bmsd.store.recorder import Recorder
+from bmsd.web.history import History
+from bmsd.web.metrics import PackCollector
+from bmsd.web.view import dashboard_state
 
 _STATIC: Final = Path(__file__).with_name("dashboard")
 _TYPES: Final = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}

@@ -3,7 +3,7 @@
 from typing import Final
 
 from bmsd.kernels.arrays import NO_CELL
-from bmsd.monitor.tallies import pack_voltage_v
+from bmsd.link.odometer import pack_voltage_v
 from bmsd.records.commands import Horizon
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot

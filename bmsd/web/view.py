@@ -10,15 +10,15 @@ import numpy as np
 
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Floats, cell_number
-from bmsd.monitor.freeze_frame import described
-from bmsd.monitor.reader import Reading
-from bmsd.monitor.store import Entry
-from bmsd.monitor.tallies import BUCKETS_S, Durations, pack_voltage_v
+from bmsd.link.freeze_frame import described
+from bmsd.link.monitor_end import Reading
+from bmsd.link.odometer import BUCKETS_S, Durations, pack_voltage_v
 from bmsd.records.commands import Constraint, Limits
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Channels, Input
 from bmsd.records.obstacles import REMEDIES, Obstacle
 from bmsd.records.snapshot import Snapshot
+from bmsd.store.database import Entry
 
 CELL_VIEWS: Final = ("voltage", "soc", "capacity", "resistance", "temperature")
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, Final, NamedTuple
 
 from bmsd.errors import InputError
-from bmsd.monitor import shared
-from bmsd.monitor.reader import MonitorLink, Reading
-from bmsd.monitor.startup import reason
-from bmsd.monitor.view import standing_faults
+from bmsd.link import shared_memory
+from bmsd.link.monitor_end import MonitorLink, Reading
+from bmsd.store.startup import reason
+from bmsd.web.view import standing_faults
 
 SOCKET_NAME: Final = "control.sock"
 # Where the installed service has its socket, so that a store that has turned read-only can still be acknowledged.
@@ -81,11 +81,11 @@ class ClearingSocket:
         words = self._link.words
         if inspected:
             peer = client.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-            _, words[shared.INSPECTOR_UID], _ = _CREDENTIALS.unpack(peer)
-            words[shared.INSPECTIONS] += 1
-        words[shared.CLEAR_REQUESTS] += 1
+            _, words[shared_memory.INSPECTOR_UID], _ = _CREDENTIALS.unpack(peer)
+            words[shared_memory.INSPECTIONS] += 1
+        words[shared_memory.CLEAR_REQUESTS] += 1
         before = tuple(fault.diagnosis.name for fault in reading.snapshot.faults.standing)
-        return client._replace(request=words[shared.CLEAR_REQUESTS], before=before)
+        return client._replace(request=words[shared_memory.CLEAR_REQUESTS], before=before)
 
     def _answer(self, client: _Client, reading: Reading) -> _Client | None:
         request, since_s = self._taken_up

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 from typing import Final
 
 from bmsd.config.root import Config
-from bmsd.monitor import shared
-from bmsd.monitor.black_box import BlackBox
-from bmsd.monitor.clearing import ClearingSocket
-from bmsd.monitor.history import History
-from bmsd.monitor.reader import MonitorLink
-from bmsd.monitor.recorder import Recorder
-from bmsd.monitor.server import HttpServer
-from bmsd.monitor.startup import reason
-from bmsd.monitor.web import Site
+from bmsd.link import shared_memory
+from bmsd.link.monitor_end import MonitorLink
 from bmsd.pacing import Every
+from bmsd.service.clearing import ClearingSocket
+from bmsd.store.black_box import BlackBox
+from bmsd.store.recorder import Recorder
+from bmsd.store.startup import reason
+from bmsd.web.history import History
+from bmsd.web.routes import Site
+from bmsd.web.server import HttpServer
 
 POLL_S: Final = 0.05
 # After SIGTERM, the control process has this long to open the contactors and save.
@@ -43,7 +43,7 @@ class Monitor:
         """Take in everything that is new."""
         for report in self._link.reports(self._reports_seen):
             self._reports_seen = report.number
-            is_new = report.number > self._link.words[shared.EVENTS_STORED]
+            is_new = report.number > self._link.words[shared_memory.EVENTS_STORED]
             self._recorder.add(report, self._black_box.note(report) if is_new else None)
         self._recorder.flush(last)
         if reading := self._link.reading():
@@ -66,7 +66,7 @@ class Monitor:
             if self._http is None:
                 self._http = HttpServer(self.site, settings)
                 self._http.start()
-                self._link.words[shared.HTTP_PORT] = self._http.port
+                self._link.words[shared_memory.HTTP_PORT] = self._http.port
         except OSError as error:
             self._complain(f"Cannot serve on {settings.address} port {settings.port}: {reason(error)}.")
 
@@ -99,6 +99,6 @@ def serve(config: Config, fds: Sequence[int]) -> None:
     while not link.finished and time.monotonic() < leave_at_s:
         monitor.record()
         monitor.attend()
-        link.words[shared.BEATS] += 1
+        link.words[shared_memory.BEATS] += 1
         time.sleep(POLL_S)
     monitor.record(last=True)

@@ -9,9 +9,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
-from bmsd.monitor.freeze_frame import FreezeFrame
-from bmsd.monitor.identity import Moment
-from bmsd.monitor.tallies import Lifetime
+from bmsd.link.freeze_frame import FreezeFrame
+from bmsd.link.identity import Moment
+from bmsd.link.odometer import Lifetime
 from bmsd.records.events import EventKind
 from bmsd.records.stored import Saved
 

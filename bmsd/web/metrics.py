@@ -13,15 +13,15 @@ from prometheus_client.registry import Collector
 from bmsd import __version__
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import NO_CELL
-from bmsd.monitor import metric_table as table
-from bmsd.monitor import shared
-from bmsd.monitor.reader import MonitorLink, Reading
-from bmsd.monitor.tallies import BUCKETS_S, Durations, pack_voltage_v
-from bmsd.monitor.view import fresh_values
+from bmsd.link import shared_memory
+from bmsd.link.monitor_end import MonitorLink, Reading
+from bmsd.link.odometer import BUCKETS_S, Durations, pack_voltage_v
 from bmsd.records.commands import Constraint
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
+from bmsd.web import metric_table as table
+from bmsd.web.view import fresh_values
 
 HORIZON_LABELS: Final = ("2s", "10s", "30s", "continuous")
 
@@ -42,7 +42,7 @@ class PackCollector(Collector):
         yield _family("info", "Release, mode and pack.", ("version", "mode", "pack"), [(about, 1)])
         yield _single("control_up", "1 while the control loop makes progress.", up)
         yield _single("loop_period_seconds", "Configured period of the control loop.", config.rates.loop_s)
-        stored = self._link.words[shared.EVENTS_STORED]
+        stored = self._link.words[shared_memory.EVENTS_STORED]
         yield _single("events_stored_total", "Events of this run that are safely on disk.", stored)
         if reading is not None:
             yield from _totals(reading)

@@ -10,7 +10,7 @@ from bmsd.errors import InputError
 from bmsd.records.frames import Frames
 from bmsd.service.adapter import open_adapter, relay
 from bmsd.service.buses import Buses, Port, batch_capacity, open_port
-from bmsd.service.metronome import Metronome
+from bmsd.service.loop_timer import Metronome
 from bmsd.sim.plant import Plant
 
 

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from typing import Final, NamedTuple
 
 from bmsd.config.root import Config
-from bmsd.monitor import shared
-from bmsd.monitor.codec import SnapshotCodec
-from bmsd.monitor.freeze_frame import freeze_frame
-from bmsd.monitor.identity import Identity, Moment
-from bmsd.monitor.startup import Startup
-from bmsd.monitor.tallies import Histogram, Odometer
+from bmsd.link import shared_memory
+from bmsd.link.codec import SnapshotCodec
+from bmsd.link.freeze_frame import freeze_frame
+from bmsd.link.identity import Identity, Moment
+from bmsd.link.odometer import Histogram, Odometer
 from bmsd.pacing import Every
 from bmsd.records.events import Event, EventKind
 from bmsd.records.frames import Frames
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
+from bmsd.store.startup import Startup
 
 SNAPSHOT_PERIOD_S: Final = 0.1
 # A loss that is over at once is reported for this long, so that protection is sure to see it.
@@ -59,23 +59,23 @@ class ControlLink:
         greeting = pickle.dumps(Greeting(blank, startup.identity, os.urandom(8).hex()))
         snapshot_bytes = len(self._codec.encode(snapshot, None)) + 32_768
         state_bytes = 4 * len(pickle.dumps(save())) + 131_072 + 2048 * config.pack.series
-        self._regions = regions = shared.Regions(startup.fds[0], len(greeting), snapshot_bytes, state_bytes)
+        self._regions = regions = shared_memory.Regions(startup.fds[0], len(greeting), snapshot_bytes, state_bytes)
         self._words = words = regions.words
         regions.greeting[:] = greeting
         for note in startup.notes:
             self._put_event(note)
-        words[shared.SNAPSHOT_BYTES], words[shared.STATE_BYTES] = snapshot_bytes, state_bytes
-        words[shared.GREETING_BYTES] = len(greeting)
+        words[shared_memory.SNAPSHOT_BYTES], words[shared_memory.STATE_BYTES] = snapshot_bytes, state_bytes
+        words[shared_memory.GREETING_BYTES] = len(greeting)
 
     @property
     def monitor_beats(self) -> int:
         """Rises for as long as a monitor makes progress."""
-        return self._words[shared.BEATS]
+        return self._words[shared_memory.BEATS]
 
     @property
     def http_port(self) -> int:
         """Zero until a monitor listens."""
-        return self._words[shared.HTTP_PORT]
+        return self._words[shared_memory.HTTP_PORT]
 
     def publish(self, now_s: float, received: Frames, sent: Frames) -> None:
         """Call after every step."""
@@ -100,14 +100,14 @@ class ControlLink:
         """Save once more, and tell the monitor to finish."""
         self._put_state(now_s)
         self._put_snapshot()
-        self._words[shared.CLOSED] = 1
+        self._words[shared_memory.CLOSED] = 1
 
     def abandon(self) -> None:
         """End without saving, since the state may be half updated. Events still pending reach the log book."""
-        if not self._words[shared.CLOSED]:
+        if not self._words[shared_memory.CLOSED]:
             for event in self._snapshot.events:
                 self._put_event(event)
-            self._words[shared.CLOSED] = 1
+            self._words[shared_memory.CLOSED] = 1
 
     def _put_events(self, now_s: float) -> None:
         events = self._snapshot.events
@@ -141,10 +141,12 @@ class ControlLink:
         elif now_s >= self._save_at_s + SNAPSHOT_PERIOD_S / 2:  # in a slow loop, no tick is without a snapshot
             self._put_state(now_s)
         self._lost_until_s = min(self._lost_until_s, now_s + LOSS_REPORTED_S)
-        if words[shared.STATES_STORED] != self._states_stored:
-            self._states_stored = words[shared.STATES_STORED]
-            self._unstored_since_s = math.inf if self._states_stored == words[shared.STATES] else time.monotonic()
+        if words[shared_memory.STATES_STORED] != self._states_stored:
+            self._states_stored = words[shared_memory.STATES_STORED]
+            self._unstored_since_s = (
+                math.inf if self._states_stored == words[shared_memory.STATES] else time.monotonic()
+            )
         unstored = time.monotonic() - self._unstored_since_s > UNSTORED_LIMIT_S
-        host.store_failed = unstored or words[shared.STORE_FAILED] != 0 or now_s < self._lost_until_s
-        host.clear_requests = words[shared.CLEAR_REQUESTS]
-        host.inspections, host.inspector_uid = words[shared.INSPECTIONS], words[shared.INSPECTOR_UID]
+        host.store_failed = unstored or words[shared_memory.STORE_FAILED] != 0 or now_s < self._lost_until_s
+        host.clear_requests = words[shared_memory.CLEAR_REQUESTS]
+        host.inspections, host.inspector_uid = words[shared_memory.INSPECTIONS], words[shared_memory.INSPECTOR_UID]

@@ -1,0 +1,1 @@
+"""What the control process and the monitor share, and the memory through which they share it."""

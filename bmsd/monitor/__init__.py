@@ -1,1 +1,0 @@
-"""The process that serves and stores, so that the control loop never has to."""

@@ -1,0 +1,1 @@
+"""What the monitor serves: Prometheus metrics and the dashboard."""
