@@ -23,10 +23,10 @@ from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.kernels.jit import bind
-from bmsd.lab.replay.outputs import replay
 from bmsd.logs.reader import Log
 from bmsd.records.estimates import Estimates
 from bmsd.records.frames import joined, payload
+from bmsd.replay.outputs import replay
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import DEMO_CONFIG, scenario_from
 from tools.peer_filter import PeerFilter

@@ -25,9 +25,9 @@ from bmsd.files.cycler.results import LabRun
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.estimation import Results
 from bmsd.lab.identify.procedure import identify
-from bmsd.lab.reference.catalogue import ESTIMATORS, SETTINGS, run_rival
-from bmsd.lab.reference.kalman import Noise
-from bmsd.lab.reference.observers import Gains
+from bmsd.lab.literature.catalogue import ESTIMATORS, SETTINGS, run_rival
+from bmsd.lab.literature.kalman import Noise
+from bmsd.lab.literature.observers import Gains
 from tools.fit_cells import RECIPES
 from tools.pages import DOCS, replace_block, table
 

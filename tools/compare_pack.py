@@ -12,8 +12,8 @@ from bmsd.estimation.soc.bank import allocate_bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.jit import bind
-from bmsd.lab.reference.bar_delta import BarDelta
-from bmsd.lab.reference.predictive import predictive_limit_a
+from bmsd.lab.literature.bar_delta import BarDelta
+from bmsd.lab.literature.predictive import predictive_limit_a
 from bmsd.records.estimates import Estimates
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from

@@ -12,8 +12,8 @@ from bmsd.config.cell_ageing import AgeingParameters
 from bmsd.config.cell_file import CellFile
 from bmsd.files.cycler.results import LabRun
 from bmsd.kernels.arrays import Floats
+from bmsd.lab.identify.fit_rows import lagged
 from bmsd.lab.identify.procedure import identify
-from bmsd.lab.identify.rows import lagged
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 import pybamm

@@ -9,7 +9,7 @@ from bmsd.protection.fault_table import TABLE
 from bmsd.protection.rows import Reaction, Row
 from bmsd.protection.symptoms import GATE_WORDS, MEANINGS, Gate
 from bmsd.records.obstacles import REMEDIES
-from bmsd.sim.faults import KINDS, Value
+from bmsd.sim.injected_faults import KINDS, Value
 from bmsd.web import metric_table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"

@@ -20,7 +20,7 @@ from bmsd.records.commands import Horizon
 from bmsd.records.events import Severity
 from bmsd.records.measurements import Request
 from bmsd.sim.circuit import RELAYS
-from bmsd.sim.faults import KINDS, SIGNALS, Injection
+from bmsd.sim.injected_faults import KINDS, SIGNALS, Injection
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
 from tools.trials import BEYOND_SOFTWARE, CHEMISTRIES, SITUATIONS, complaint, describe, run_trial, single_faults

@@ -8,7 +8,7 @@ from multiprocessing import Pool
 
 from tqdm import tqdm
 
-from bmsd.sim.faults import Injection
+from bmsd.sim.injected_faults import Injection
 from tools.pages import DOCS, replace_block, table
 from tools.trials import (
     BEYOND_SOFTWARE,

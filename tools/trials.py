@@ -8,7 +8,7 @@ from bmsd.config.root import config_from
 from bmsd.records.events import EventKind
 from bmsd.records.measurements import Request
 from bmsd.sim.circuit import RELAYS
-from bmsd.sim.faults import KINDS, SIGNALS, Injection
+from bmsd.sim.injected_faults import KINDS, SIGNALS, Injection
 from bmsd.sim.orders import DISCHARGE_LIMIT_A
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from

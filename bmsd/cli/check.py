@@ -46,10 +46,10 @@ def command(
 
 
 def _check_log(pack: "Config", paths: list[Path]) -> None:
-    from bmsd.lab.recording import FaultList
-    from bmsd.lab.replay.session import Session
     from bmsd.logs.reader import Log
     from bmsd.protection.fault_table import DIAGNOSES
+    from bmsd.replay.session import Session
+    from bmsd.results.recording import FaultList
 
     log, session, faults = Log(paths, pack.buses), Session(pack), FaultList()
     session.on_tick = lambda snapshot, _: faults.add(snapshot.events)

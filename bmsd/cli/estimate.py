@@ -29,7 +29,7 @@ def command(
     from bmsd.cell.model import scaled_cell
     from bmsd.config.cell_file import load_cell_file
     from bmsd.files.cycler.reader import read_lab_file
-    from bmsd.lab.reference.catalogue import ESTIMATORS
+    from bmsd.lab.literature.catalogue import ESTIMATORS
 
     if method not in ESTIMATORS:
         hint = suggestion(method, ESTIMATORS) or f" Give one of {', '.join(ESTIMATORS)}."

@@ -14,7 +14,7 @@ def command(
     log: Annotated[list[Path] | None, typer.Option(help="A log of this pack. Repeatable.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that is already there.")] = False,
 ) -> None:
-    from bmsd.lab.draft.writing import draft
+    from bmsd.draft.configuration import draft
     from bmsd.logs.reader import Log
 
     if out.is_file() and out.stat().st_size and not force:

@@ -23,12 +23,12 @@ def command(
     from tqdm import tqdm
 
     from bmsd.config.root import load_config
-    from bmsd.lab.replay.session import within
     from bmsd.logs.reader import Log
+    from bmsd.replay.session import within
 
     pack, window_s = load_config(config, dbc or ()) if config else None, (start, math.inf if end is None else end)
     if to_bus is not None:
-        from bmsd.service.player import play, target_bus
+        from bmsd.replay.player import play, target_bus
 
         bus = target_bus(to_bus, pack, real_bus)
         print(f"{play(within(Log(logs), *window_s), bus)} frames sent on {bus.channel}.")
@@ -36,8 +36,8 @@ def command(
     if pack is None or out is None:
         raise InputError("bmsd replay needs --config and --out, or else --to-bus.")
 
-    from bmsd.lab.replay.outputs import replay
-    from bmsd.lab.replay.report import verdict, write_report
+    from bmsd.replay.outputs import replay
+    from bmsd.replay.report import verdict, write_report
 
     log = Log(logs, pack.buses)
     with tqdm(total=log.size, unit="B", unit_scale=True, leave=False, disable=None) as bar:

@@ -25,7 +25,7 @@ def command(
 
     pack, script = load_scenario(scenario, config)
     if to_bus is not None:
-        from bmsd.service.player import target_bus
+        from bmsd.replay.player import target_bus
         from bmsd.sim.live_plant import LivePlant
 
         bus, plant, connected = target_bus(to_bus, pack, real_bus), Plant(pack, script), False
@@ -37,7 +37,7 @@ def command(
     if out is None:
         raise InputError("bmsd simulate needs --out, or else --to-bus.")
 
-    from bmsd.lab.simulation import simulate
+    from bmsd.sim.simulation import simulate
 
     with tqdm(unit=" simulated s", leave=False, disable=None) as bar:
         summary = simulate(pack, script, out, lambda now_s: bar.update(round(now_s) - bar.n))

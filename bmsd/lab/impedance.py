@@ -20,7 +20,7 @@ from scipy.optimize import least_squares, nnls
 from bmsd.errors import InputError
 from bmsd.files.cycler.results import Sweep
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.html.plots import BLUE, MUTED, ORANGE, plot
+from bmsd.results.html.plots import BLUE, MUTED, ORANGE, plot
 
 Impedances = NDArray[np.complex128]
 

@@ -12,12 +12,12 @@ from bmsd.config.root import Config
 from bmsd.records.measurements import Input
 from bmsd.sim.cells import read_tables
 from bmsd.sim.circuit import RELAYS, healthy_circuit
-from bmsd.sim.faults import KINDS, Injection
+from bmsd.sim.injected_faults import KINDS, Injection
 from bmsd.sim.instruments import Instruments
-from bmsd.sim.pack import healthy_cells, total_branches
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Scenario
 from bmsd.sim.transmit import Transmitters
+from bmsd.sim.true_pack import healthy_cells, total_branches
 
 _RUNAWAY_SHORT_PER_HOUR: Final = 5.0
 _STRAY_CAPACITANCE_F: Final = 1e-7

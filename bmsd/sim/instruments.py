@@ -11,11 +11,11 @@ from bmsd.kernels.arrays import Bools, Floats, unknown
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.measurements import Input
-from bmsd.sim.chance import Chance, normal
 from bmsd.sim.circuit import NEGATIVE, POSITIVE, PRECHARGE
-from bmsd.sim.pack import scatter
 from bmsd.sim.physics import World
+from bmsd.sim.random_numbers import Chance, normal
 from bmsd.sim.scenario import Scenario
+from bmsd.sim.true_pack import scatter
 
 # Of a current sensor, as shares of the highest rated current.
 _CURRENT_NOISE: Final = 2e-4

@@ -18,16 +18,16 @@ from bmsd.sim import incumbent
 from bmsd.sim.charger import build_charger
 from bmsd.sim.circuit import build_circuit, build_relays, is_connected
 from bmsd.sim.effects import Effects, Surroundings
-from bmsd.sim.faults import Injection
+from bmsd.sim.injected_faults import Injection
 from bmsd.sim.instruments import Instruments, build_instruments, sense_inputs
 from bmsd.sim.oracle import build_oracle, harms
 from bmsd.sim.orders import Orders
-from bmsd.sim.pack import TrueCells, build_pack
 from bmsd.sim.physics import World, advance_world
 from bmsd.sim.receive import build_receivers
 from bmsd.sim.scenario import Scenario
 from bmsd.sim.script import Script, build_route
 from bmsd.sim.transmit import Transmitters, build_transmitters, corrupt, transmit
+from bmsd.sim.true_pack import TrueCells, build_pack
 from bmsd.sim.vehicle import build_vehicle
 
 _NO_FRAMES: Final = empty_frames(0)

@@ -9,8 +9,8 @@ from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section,
 from bmsd.config.pack import Temperature
 from bmsd.config.root import Config, load_config
 from bmsd.files import shipped
-from bmsd.sim.faults import Fault
 from bmsd.sim.hardware import Cells, Charger, Circuit, Sensors, Thermal, Vehicle
+from bmsd.sim.injected_faults import Fault
 
 FORMAT_VERSION: Final = 1
 DEMO_CONFIG: Final = shipped.CONFIG / "demo.toml"

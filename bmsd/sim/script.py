@@ -12,9 +12,9 @@ from bmsd.records.commands import ChargeState
 from bmsd.records.measurements import Request
 from bmsd.sim.circuit import is_connected
 from bmsd.sim.orders import CHARGE_STATE
-from bmsd.sim.pack import stored_wh
 from bmsd.sim.physics import World
 from bmsd.sim.scenario import Phase, Scenario
+from bmsd.sim.true_pack import stored_wh
 
 _REQUESTS: Final = {"drive": Request.DRIVE, "load": Request.DRIVE, "charge": Request.CHARGE, "rest": Request.OFF}
 # Times, and the least number of steps that each is stretched to.

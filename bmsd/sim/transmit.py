@@ -15,9 +15,9 @@ from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.measurements import Input
-from bmsd.sim.chance import Chance, uniform
 from bmsd.sim.hardware import Sensors
 from bmsd.sim.instruments import Instruments, take_reading
+from bmsd.sim.random_numbers import Chance, uniform
 
 
 class Transmitters(NamedTuple):

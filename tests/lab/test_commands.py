@@ -10,14 +10,14 @@ import pytest
 from bmsd.canbus.sensors import Sensors
 from bmsd.cli.main import COMMANDS
 from bmsd.config.root import load_config
+from bmsd.draft.configuration import draft
 from bmsd.files import shipped
-from bmsd.lab.draft.writing import draft
-from bmsd.lab.replay.outputs import replay
-from bmsd.lab.simulation import simulate
 from bmsd.logs.reader import Log
 from bmsd.logs.writer import candump_lines
+from bmsd.replay.outputs import replay
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import DEMO_CONFIG, load_scenario, scenario_from
+from bmsd.sim.simulation import simulate
 from tests.goals import goal
 from tests.packs import small_pack
 

@@ -13,7 +13,7 @@ from bmsd.files.cycler.reader import ReadOptions, read_test
 from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
-from bmsd.lab.reference.catalogue import ESTIMATORS
+from bmsd.lab.literature.catalogue import ESTIMATORS
 
 LG = shipped.CELLS / "lg-18650hg2.toml"
 

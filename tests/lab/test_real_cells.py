@@ -14,7 +14,7 @@ from bmsd.files.cycler.reader import ReadOptions, read_lab_file
 from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
-from bmsd.lab.identify.thermal import evenly, surface_rise_k
+from bmsd.lab.identify.thermal_fit import evenly, surface_rise_k
 from bmsd.records.estimates import Estimates
 from bmsd.records.health import Health
 from tests.goals import goal

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.estimation.health.capacity import add_point, build_regressions, fits_well, solve
-from bmsd.lab.reference.regressions import (
+from bmsd.lab.literature.regressions import (
     History,
     total_least_squares,
     weighted_least_squares,

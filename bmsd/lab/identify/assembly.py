@@ -11,8 +11,8 @@ from bmsd.cell.energy import Load, reachable_soc
 from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import FORMAT_VERSION, CellFile
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.identify.charting import Chart
-from bmsd.lab.identify.rows import Memory, Rows
+from bmsd.lab.identify.fit_rows import Memory, Rows
+from bmsd.lab.identify.soc_placement import Chart
 from bmsd.lab.identify.surfaces import (
     FIRST_PAIR,
     HYSTERESIS,

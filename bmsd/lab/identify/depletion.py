@@ -8,10 +8,10 @@ from scipy.optimize import least_squares
 
 from bmsd.config.cell_depletion import Depletion
 from bmsd.kernels.arrays import Floats, Ints
-from bmsd.lab.identify.charting import Track, steps_s
-from bmsd.lab.identify.regression import refine
-from bmsd.lab.identify.rows import Rows, lagged
+from bmsd.lab.identify.fit_rows import Rows, lagged
+from bmsd.lab.identify.soc_placement import Track, steps_s
 from bmsd.lab.identify.surfaces import Model, predict_v
+from bmsd.lab.identify.table_fit import refine
 
 _ROUNDS: Final = 5
 _FIRST_TIME_CONSTANT_S: Final = 30.0

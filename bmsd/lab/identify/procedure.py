@@ -12,12 +12,12 @@ from bmsd.errors import InputError
 from bmsd.files.cycler.results import LabRun, Sweep
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.lab.identify.assembly import assemble
-from bmsd.lab.identify.charting import Chart, chart
 from bmsd.lab.identify.depletion import fit_depletion
-from bmsd.lab.identify.regression import first_guess, refine
-from bmsd.lab.identify.rows import Memory, Rows, build_rows, pick_rows
+from bmsd.lab.identify.fit_rows import Memory, Rows, build_rows, pick_rows
+from bmsd.lab.identify.soc_placement import Chart, chart
 from bmsd.lab.identify.surfaces import FIRST_PAIR, KINETIC, OHMIC, Model, predict_v
-from bmsd.lab.identify.thermal import core_temperature_c, fit_thermal
+from bmsd.lab.identify.table_fit import first_guess, refine
+from bmsd.lab.identify.thermal_fit import core_temperature_c, fit_thermal
 from bmsd.lab.impedance import ImpedanceFit, fit_sweep, rc_resistances
 
 STEPS: Final = 11

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from bmsd.config.cell_file import CellFile
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.html.page import number, render
-from bmsd.lab.html.plots import MUTED, SERIES, plot
 from bmsd.lab.identify.procedure import Identified
 from bmsd.lab.impedance import nyquist_plot
+from bmsd.results.html.page import number, render
+from bmsd.results.html.plots import MUTED, SERIES, plot
 
 _SLOW_C, _PULSE_C = 0.15, 1.5
 _COLD_C, _WARM_C = 5.0, 35.0

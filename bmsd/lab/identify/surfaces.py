@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bmsd.kernels.arrays import Floats, Ints
-from bmsd.lab.identify.rows import Rows
+from bmsd.lab.identify.fit_rows import Rows
 
 OCV_SOC: Final[Floats] = np.unique(
     np.round(np.r_[0:0.02:0.005, 0.02:0.1:0.01, 0.1:0.96:0.02, 0.96:0.99:0.01, 0.99:1.001:0.0025], 4)

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.optimize import isotonic_regression
 
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.identify.rows import Rows
+from bmsd.lab.identify.fit_rows import Rows
 from bmsd.lab.identify.surfaces import LAYERS, OCV_SOC, Model, jacobian, predict_v, resampling
 
 _NOISE_V: Final = 0.005

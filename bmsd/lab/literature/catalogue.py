@@ -8,10 +8,10 @@ from typing import Final
 from bmsd.cell.model import PackCell
 from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import Results, Series, estimate
-from bmsd.lab.reference import kalman
-from bmsd.lab.reference.kalman import Noise
-from bmsd.lab.reference.observers import Gains, observe
-from bmsd.lab.reference.trace import results_of
+from bmsd.lab.literature import kalman
+from bmsd.lab.literature.kalman import Noise
+from bmsd.lab.literature.observers import Gains, observe
+from bmsd.lab.literature.state_history import results_of
 from bmsd.records.estimates import Estimates
 
 SETTINGS: Final[dict[str, Gains | Noise]] = {

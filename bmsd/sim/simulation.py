@@ -12,12 +12,12 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.config.root import Config
 from bmsd.errors import InputError
-from bmsd.lab.recording import CELL_COLUMNS, PACK_COLUMNS, FaultList, Table, cell_columns, pack_row, write_json
 from bmsd.pacing import Every
-from bmsd.sim.pack import stored_wh
+from bmsd.results.recording import CELL_COLUMNS, PACK_COLUMNS, FaultList, Table, cell_columns, pack_row, write_json
 from bmsd.sim.plant import Plant
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import Scenario
+from bmsd.sim.true_pack import stored_wh
 
 _TRUE_PACK: Final = ("true_soc", "true_current_a", "true_soc_min", "true_soc_max", "speed_kmh", "connected")
 _TRUE_CELLS: Final = ("true_soc", "true_soh_capacity", "true_soh_resistance", "true_core_temperature_c")

@@ -11,7 +11,14 @@ import numpy as np
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
 from bmsd.errors import InputError
-from bmsd.lab.recording import (
+from bmsd.logs.reader import Log
+from bmsd.logs.writer import candump_lines
+from bmsd.pacing import Every
+from bmsd.records.frames import FRAME, Frames
+from bmsd.records.measurements import Input
+from bmsd.records.snapshot import Snapshot
+from bmsd.replay.session import Session, within
+from bmsd.results.recording import (
     CELL_COLUMNS,
     PACK_COLUMNS,
     Envelope,
@@ -21,13 +28,6 @@ from bmsd.lab.recording import (
     pack_row,
     write_json,
 )
-from bmsd.lab.replay.session import Session, within
-from bmsd.logs.reader import Log
-from bmsd.logs.writer import candump_lines
-from bmsd.pacing import Every
-from bmsd.records.frames import FRAME, Frames
-from bmsd.records.measurements import Input
-from bmsd.records.snapshot import Snapshot
 
 _PACK_S, _CELLS_S = 0.1, 5.0
 _FLUSH_BYTES: Final = 1 << 18

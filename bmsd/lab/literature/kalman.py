@@ -19,7 +19,7 @@ from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.estimation import Series
-from bmsd.lab.reference.trace import Trace, note_state
+from bmsd.lab.literature.state_history import Trace, note_state
 
 EKF, JOINT, DUAL, UKF = range(4)
 _SOC, _THIRD, _FOURTH, _HYSTERESIS, _INVERSE_CAPACITY, _RESISTANCE = range(6)

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bmsd.canbus.mapping import FIRST_CELL
-from bmsd.lab.html.page import number, render
-from bmsd.lab.html.plots import BLUE, GREEN, MUTED, ORANGE, RED, plot
-from bmsd.lab.recording import Envelope
-from bmsd.lab.replay.outputs import Replayed
 from bmsd.protection.fault_table import DIAGNOSES
 from bmsd.records.faults import FaultState
+from bmsd.replay.outputs import Replayed
+from bmsd.results.html.page import number, render
+from bmsd.results.html.plots import BLUE, GREEN, MUTED, ORANGE, RED, plot
+from bmsd.results.recording import Envelope
 
 _COLOURS: Final = {"info": MUTED, "warning": BLUE, "derate": ORANGE, "fatal": RED}
 _MARKERS: Final = {"info": ".", "warning": "o", "derate": "s", "fatal": "X"}

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmsd.kernels.arrays import Bools, Floats, Ints
 from bmsd.kernels.jit import kernel
-from bmsd.lab.identify.charting import Track, steps_s
+from bmsd.lab.identify.soc_placement import Track, steps_s
 
 LOAD_MEMORY_S: Final = 300.0
 _ROWS_PER_RUN: Final = 1500

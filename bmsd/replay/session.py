@@ -10,10 +10,10 @@ import numpy as np
 from bmsd.config.output import Output
 from bmsd.config.root import Config
 from bmsd.core import Bms
-from bmsd.lab.replay.quality import Quality
 from bmsd.records.frames import Frames, empty_frames, joined
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
+from bmsd.replay.quality import Quality
 
 POWER_OFF_S: Final = 30.0  # of silence on every bus
 _INSTANT_S: Final = 1e-7

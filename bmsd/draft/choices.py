@@ -12,9 +12,9 @@ from bmsd.canbus.decoder import Reading
 from bmsd.canbus.fields import field_of, raw_range
 from bmsd.canbus.mapping import KINDS, reading_of
 from bmsd.config.signals import Analogue
-from bmsd.lab.draft import candidates
-from bmsd.lab.draft.candidates import Candidate, index_of
-from bmsd.lab.draft.survey import Seen, response, stray_value, survey
+from bmsd.draft import candidates
+from bmsd.draft.candidates import Candidate, index_of
+from bmsd.draft.log_statistics import Seen, response, stray_value, survey
 from bmsd.logs.reader import Log
 
 _MOST_FAMILIES, _MOST_SINGLES, _MOST_INDICES = 4, 12, 256

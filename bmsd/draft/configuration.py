@@ -12,9 +12,9 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.canbus.dbc import Catalogue
+from bmsd.draft.candidates import Candidate, cell_families, temperature_families
+from bmsd.draft.choices import Finder, Finding
 from bmsd.errors import InputError
-from bmsd.lab.draft.candidates import Candidate, cell_families, temperature_families
-from bmsd.lab.draft.findings import Finder, Finding
 from bmsd.logs.reader import Log
 
 _LFP_PLATEAU_V: Final = (3.15, 3.48)

@@ -8,7 +8,7 @@ from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, soc_at_r
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.kernels.jit import kernel
 from bmsd.lab.estimation import Series
-from bmsd.lab.reference.trace import Trace, note_state
+from bmsd.lab.literature.state_history import Trace, note_state
 
 _REST_C: Final = 0.02
 _FLATTEST_V: Final = 0.3

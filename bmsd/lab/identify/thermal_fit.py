@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.identify.charting import Track, steps_s
-from bmsd.lab.identify.rows import lagged
+from bmsd.lab.identify.fit_rows import lagged
+from bmsd.lab.identify.soc_placement import Track, steps_s
 
 _STEP_S: Final = 5.0
 _LEAST_RISE_K: Final = 1.5

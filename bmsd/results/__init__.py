@@ -1,0 +1,1 @@
+"""What an offline run leaves behind: tables, a summary and a report."""
