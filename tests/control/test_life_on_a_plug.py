@@ -6,7 +6,7 @@ from bmsd.records.commands import ChargeState
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import Obstacle
 from tests.packs import raised, standing
-from tests.safety import clear, every, heal, loaded_rig, plugged_rig, tiny_rig
+from tests.rigs import clear, every, heal, loaded_rig, plugged_rig, tiny_rig
 
 NO_BALANCING = {"balancing": {"enabled": False}}
 UNREPORTED = {"charger_current": False}

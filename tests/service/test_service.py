@@ -22,8 +22,8 @@ from bmsd.service import linux_can
 from bmsd.service.audit import audit_interface
 from bmsd.service.buses import Buses, Port, socket_pair
 from bmsd.service.loop_timer import Metronome
+from tests.live_service import Service, wait_for
 from tests.packs import closed_rig
-from tests.service import Service, wait_for
 
 
 def test_the_demo_drives_with_closed_contactors(bmsd):

@@ -10,7 +10,7 @@ from bmsd.records.commands import DISCHARGING, ChargeState
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import Obstacle
-from tests.safety.bench import CELLS, Bench
+from tests.set_readings import CELLS, Bench
 
 
 class Plugged(Bench):

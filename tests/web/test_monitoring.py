@@ -17,7 +17,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from bmsd.files import shipped
-from tests.service import Service, free_port, wait_for
+from tests.live_service import Service, free_port, wait_for
 
 PROMETHEUS = shipped.CONFIG / "prometheus"
 MARKUP = '<img src=x onerror="document.title=1">'

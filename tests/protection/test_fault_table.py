@@ -12,7 +12,7 @@ from bmsd.protection.symptoms import Gate, Symptom
 from bmsd.records.events import Severity
 from bmsd.records.faults import FaultState
 from tests.packs import NO_FEEDBACK, merged, raised, standing
-from tests.safety import clear, heal, plugged_rig, tiny_rig
+from tests.rigs import clear, heal, plugged_rig, tiny_rig
 
 ALLOW_DISCHARGE = {
     "cell_overvoltage", "charge_overtemperature", "charge_undertemperature", "charge_overload", "charge_overcurrent",

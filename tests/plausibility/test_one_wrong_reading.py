@@ -7,7 +7,7 @@ from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.records.contactors import Circuit
 from bmsd.records.measurements import Input, Request
 from tests.packs import LFP, NO_FEEDBACK, merged, raised, rig_for, standing
-from tests.safety import TINY, clear, every, heal, least_current_a, loaded_rig, plugged_rig, tiny_rig
+from tests.rigs import TINY, clear, every, heal, least_current_a, loaded_rig, plugged_rig, tiny_rig
 
 ONE_SENSOR = {"second_current": False}
 NO_PACK_VOLTAGE = {"pack_voltage": False}

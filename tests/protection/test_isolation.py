@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.records.measurements import Input
-from tests.safety.bench import CELLS, PACK_V, Bench
+from tests.set_readings import CELLS, PACK_V, Bench
 
 
 def switched_cycle(bench, positive_ohm, negative_ohm, both_off_by=0.0):

@@ -10,7 +10,7 @@ from bmsd.records.frames import joined, payload
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import REMEDIES, Obstacle
 from tests.packs import merged, raised, rig_for, standing
-from tests.safety import TINY, clear, commanded, details, every, heal, loaded_rig, plugged_rig, tiny_rig, turn_key
+from tests.rigs import TINY, clear, commanded, details, every, heal, loaded_rig, plugged_rig, tiny_rig, turn_key
 
 CAPACITY_AH = 60
 

@@ -10,7 +10,7 @@ from bmsd.records.frames import empty_frames
 from bmsd.records.measurements import Request
 from bmsd.sim.plant import Plant
 from tests.packs import merged, raised, rig_for, small_pack, standing
-from tests.safety import TINY, tiny_rig
+from tests.rigs import TINY, tiny_rig
 
 NO_MONITOR = {"isolation_resistance": False, "isolation_monitor_ok": False}
 

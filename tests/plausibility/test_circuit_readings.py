@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.records.measurements import Request
 from tests.packs import NO_FEEDBACK
-from tests.safety.bench import PACK_V, driving
+from tests.set_readings import PACK_V, driving
 
 
 @pytest.mark.parametrize(

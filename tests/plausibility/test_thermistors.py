@@ -3,7 +3,7 @@ from math import isnan, nan
 import numpy as np
 import pytest
 
-from tests.safety.bench import Bench
+from tests.set_readings import Bench
 
 
 def test_each_cell_gets_the_mean_of_its_believed_thermistors():

@@ -17,7 +17,7 @@ from bmsd.records.events import EventKind, Severity
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input, Request
 from tests.packs import NO_FEEDBACK
-from tests.safety.bench import Bench
+from tests.set_readings import Bench
 
 LEVELS = {"H": 11.0, "m": 9.0, ".": 7.0, "?": nan}  # beyond the threshold, within its hysteresis, calm, unknown
 

@@ -6,7 +6,7 @@ from bmsd.records.frames import joined
 from bmsd.records.measurements import Input, Request
 from bmsd.records.obstacles import Obstacle
 from tests.packs import NO_FEEDBACK, raised, standing
-from tests.safety import clear, commanded, details, every, heal, plugged_rig, tiny_rig, turn_key
+from tests.rigs import clear, commanded, details, every, heal, plugged_rig, tiny_rig, turn_key
 
 QUICK_RETRIES = {"precharge_max_s": 0.6, "precharge_cooldown_s": 0.5}
 

@@ -3,7 +3,7 @@ from math import exp, isnan, nan
 import pytest
 
 from bmsd.records.measurements import Input, Request
-from tests.safety.bench import CELLS, IDLE_A, ONE_SENSOR, PACK_V, Bench, driving
+from tests.set_readings import CELLS, IDLE_A, ONE_SENSOR, PACK_V, Bench, driving
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -11,7 +11,7 @@ from bmsd.records.faults import Bar
 from bmsd.records.measurements import Input, Request
 from bmsd.records.obstacles import Obstacle
 from tests.packs import NO_FEEDBACK
-from tests.safety.bench import PACK_V, Bench
+from tests.set_readings import PACK_V, Bench
 
 RELAYS = ("negative", "precharge", "positive")
 

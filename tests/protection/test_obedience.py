@@ -3,7 +3,7 @@ from math import nan
 import pytest
 
 from bmsd.records.measurements import Request
-from tests.safety.bench import Bench, driving
+from tests.set_readings import Bench, driving
 
 
 @pytest.mark.parametrize(("sign", "name"), [(1, "discharge"), (-1, "charge")])

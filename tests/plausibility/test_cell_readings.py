@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.records.measurements import Input, Request
-from tests.safety.bench import CELLS, IDLE_A, NO_PACK_VOLTAGE, PACK_V, REST_V, Bench
+from tests.set_readings import CELLS, IDLE_A, NO_PACK_VOLTAGE, PACK_V, REST_V, Bench
 
 
 def settled(step_s=0.1, **changes):
