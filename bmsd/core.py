@@ -9,7 +9,7 @@ from bmsd.config.root import Config
 from bmsd.control.contactors.stage import ContactorControl
 from bmsd.control.stage import Controller
 from bmsd.estimation.health.stage import HealthEstimator
-from bmsd.estimation.soc.stage import Estimator
+from bmsd.estimation.soc.stage import SocEstimator
 from bmsd.plausibility.stage import Plausibility
 from bmsd.protection.stage import Protection
 from bmsd.records.frames import Frames
@@ -31,7 +31,7 @@ class Bms:
         self.sensors = Sensors(config)
         self.snapshot = snapshot = Snapshot.around(self.sensors.measured)
         self.plausibility = Plausibility(config, cell, snapshot)
-        self.estimator = Estimator(config, cell, snapshot)
+        self.estimator = SocEstimator(config, cell, snapshot)
         self.health = HealthEstimator(config, cell, snapshot)
         self.publisher = Publisher(config, snapshot)
         self.protection = Protection(config, snapshot, cell.tables.capacity_ah, self.publisher.relay_buses)

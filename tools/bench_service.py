@@ -13,7 +13,7 @@ import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
-from bmsd.service.library_settings import keep_libraries_lean
+from bmsd.service.library_settings import limit_library_footprint
 
 FRAMES_PER_TICK = 20
 MILLION_TICKS = 1_000_000
@@ -25,7 +25,7 @@ def resident_mb() -> float:
 
 def control_process(folder: Path, wire_fd: int, duration_s: float) -> None:
     """Runs as a process of its own, so that its memory and its start are the service's."""
-    keep_libraries_lean()
+    limit_library_footprint()
     import numpy as np
 
     from bmsd.service.daemon import ready_loop
@@ -37,15 +37,15 @@ def control_process(folder: Path, wire_fd: int, duration_s: float) -> None:
         while not loop.http_port or loop.now_s < 10:
             loop.tick()
         print(loop.http_port, flush=True)
-        cpu_start_s, start_s, missed = time.process_time(), time.monotonic(), loop.metronome.missed
+        cpu_start_s, start_s, missed = time.process_time(), time.monotonic(), loop.timer.missed
         for row in samples:
             before_ns = time.thread_time_ns()
             loop.tick()
-            row[:] = 1e6 * loop.metronome.late_s, (time.thread_time_ns() - before_ns) / 1e3
+            row[:] = 1e6 * loop.timer.late_s, (time.thread_time_ns() - before_ns) / 1e3
         figures = {
             "control_cpu_percent": 100 * (time.process_time() - cpu_start_s) / (time.monotonic() - start_s),
             "control_memory_mb": resident_mb(),
-            "periods_missed": loop.metronome.missed - missed,
+            "periods_missed": loop.timer.missed - missed,
             "frames_per_s": loop.bms.snapshot.measured.frames / loop.now_s,
             "contactor_operations": loop.bms.snapshot.contactors.operations,
         }
@@ -93,7 +93,7 @@ def memory_growth_mb() -> float:
 def service_figures(duration_s: float) -> dict[str, float]:
     from bmsd.records.frames import frame, joined
     from bmsd.service.buses import Buses, Port, socket_pair
-    from bmsd.service.loop_timer import Metronome
+    from bmsd.service.loop_timer import LoopTimer
     from bmsd.sim.plant import Plant
     from bmsd.sim.scenario import scenario_from
     from tools.bench import DRIVE, bench_config
@@ -103,10 +103,10 @@ def service_figures(duration_s: float) -> dict[str, float]:
     plant, buses, filler = Plant(config, scenario_from(DRIVE)), Buses([Port(ours, 256)]), frame(0, 0x7F0, bytes(8))
 
     def feed() -> None:
-        metronome = Metronome(config.rates.loop_s)
+        timer = LoopTimer(config.rates.loop_s)
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(10))
         while not done.is_set():
-            frames = plant.step(now_s := metronome.wait(), buses.receive(now_s, metronome.wall_offset_s()))
+            frames = plant.step(now_s := timer.wait(), buses.receive(now_s, timer.wall_offset_s()))
             buses.send(joined([frames, filler.repeat(max(FRAMES_PER_TICK - len(frames), 0))]))
 
     def scrape(port: int) -> None:

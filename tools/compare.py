@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from bmsd.cell.model import PackCell, scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.files import shipped
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.estimation import Results
 from bmsd.lab.identify.procedure import identify

@@ -7,7 +7,7 @@ import numpy as np
 from bmsd.cell.equations import CellState, advance, estimated_state, hold_for, terminal_v
 from bmsd.cell.model import pack_cell
 from bmsd.config.estimator import EstimatorSettings
-from bmsd.control.voltage_limit import DISCHARGE, Headroom, by_voltage, face, take_stock
+from bmsd.control.voltage_limit import DISCHARGE, VoltageLimiter, by_voltage, note_present_voltages, set_direction
 from bmsd.estimation.soc.bank import allocate_bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
@@ -62,8 +62,8 @@ def limit_figures() -> dict[str, float]:
     """Each method's error in C against the model's exact limit, over SOC, temperature and load. No margins."""
     cell, cells, errors_c = pack_cell(bench_config().pack), Estimates.allocate(1).cells, []
     tables = cell.tables._replace(surfaces=cell.tables.surfaces * [1, 0, 0, 1, 1, 1, 1, 1, 1])
-    room, hold = Headroom.allocate(cell._replace(tables=tables), cells), hold_for(tables, HORIZON_S)
-    room.covered[:, 2], currents_a = np.inf, np.linspace(0, 12 * tables.capacity_ah, 3000)
+    limiter, hold = VoltageLimiter.allocate(cell._replace(tables=tables), cells), hold_for(tables, HORIZON_S)
+    limiter.covered[:, 2], currents_a = np.inf, np.linspace(0, 12 * tables.capacity_ah, 3000)
     cells.soc_sigma[:] = cells.soh_resistance_sigma[:] = cells.voltage_offset_v[:] = cells.hysteresis[:] = 0
     cells.soh_capacity[:] = cells.soh_resistance[:] = 1
     for cells.soc[0], cells.temperature_c[0], load_c in itertools.product((0.3, 0.5, 0.8), (-10, 5, 25), (0, 0.5)):
@@ -71,9 +71,9 @@ def limit_figures() -> dict[str, float]:
         state = CellState(*estimated_state(cells, 0))
         ends_v = np.array([terminal_v(tables, advance(tables, state, each, hold), each) for each in currents_a])
         exact_a = currents_a[np.argmax(ends_v < FLOOR_V)]
-        take_stock(room, load_a)
-        face(room, DISCHARGE)
-        bisect = bind(by_voltage, room, hold, FLOOR_V, currents_a[-1], 0)
+        note_present_voltages(limiter, load_a)
+        set_direction(limiter, DISCHARGE)
+        bisect = bind(by_voltage, limiter, hold, FLOOR_V, currents_a[-1], 0)
         predict = bind(predictive_limit_a, tables, state, load_a, HORIZON_S, FLOOR_V)
         errors_c.append((np.array([bisect()[0], predict()]) - exact_a) / tables.capacity_ah)
     (bisection_low, predictive_low), (bisection_high, predictive_high) = (

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from bmsd.cell.anode import KELVIN, Anode, potential_v
 from bmsd.config.cell_ageing import AgeingParameters
 from bmsd.config.cell_file import CellFile
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.fit_rows import lagged
 from bmsd.lab.identify.procedure import identify

@@ -130,7 +130,7 @@ def pytest_runtest_logreport(report: pytest.TestReport) -> None:
             file.write(json.dumps([report.nodeid, report.duration]) + "\n")
 
 
-def _survey_tests() -> None:
+def _map_lines_to_tests() -> None:
     """Run the tests once, noting how long each takes and which lines it runs."""
     WORK.mkdir(parents=True, exist_ok=True)
     (WORK / "durations").write_text("")
@@ -198,10 +198,10 @@ def main() -> None:
     parser.add_argument("--sample", type=int, default=100, help="how many mutants to try")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="a part of the paths to mutate")
-    parser.add_argument("--reuse", action="store_true", help="keep the last survey of the tests")
+    parser.add_argument("--reuse", action="store_true", help="keep the last map from lines to tests")
     options = parser.parse_args()
     if not options.reuse:
-        _survey_tests()
+        _map_lines_to_tests()
     every = [mutant for mutant in mutants() if options.only in str(mutant.path)]
     sample = random.Random(options.seed).sample(every, min(options.sample, len(every)))
     killed = 0

@@ -49,17 +49,17 @@ REQUEST_HOLD_S, BREAKING_A = 2.0, 240.0
 ROWS = {row.name: row for row in TABLE}
 
 
-def random_fault(chance: random.Random) -> Injection:
-    kind = chance.choice(list(KINDS))
+def random_fault(rng: random.Random) -> Injection:
+    kind = rng.choice(list(KINDS))
     target = KINDS[kind].target
-    signal = chance.choice(SIGNALS + SIGNALS[:3] * 4) if target in ("signal", "frames") else None
+    signal = rng.choice(SIGNALS + SIGNALS[:3] * 4) if target in ("signal", "frames") else None
     return Injection(
         kind,
-        chance.uniform(*VALUES[kind]) if kind in VALUES else None,
-        cell=chance.randrange(CELLS) if target == "cell" or signal == "cell_voltage" else None,
-        sensor=chance.randrange(CELLS // 4) if signal == "temperature" else None,
+        rng.uniform(*VALUES[kind]) if kind in VALUES else None,
+        cell=rng.randrange(CELLS) if target == "cell" or signal == "cell_voltage" else None,
+        sensor=rng.randrange(CELLS // 4) if signal == "temperature" else None,
         signal=signal,
-        relay=chance.choice(RELAYS) if target == "relay" else None,
+        relay=rng.choice(RELAYS) if target == "relay" else None,
     )
 
 
@@ -140,29 +140,27 @@ class Referee:
 
 def run(seed: int) -> tuple[str, bool]:
     """What broke, if anything, and whether the contactors ever closed."""
-    chance = random.Random(seed)
-    unmapped = chance.choice([(), (), [f"{relay}_closed" for relay in RELAYS], ["negative_closed"], ["second_current"]])
+    rng = random.Random(seed)
+    unmapped = rng.choice([(), (), [f"{relay}_closed" for relay in RELAYS], ["negative_closed"], ["second_current"]])
     config = config_from(CONFIG | {"signals": dict.fromkeys(unmapped, False)}, Path("soak"))
-    cells = {"soc": chance.uniform(0.1, 1), "odd": [{"cell": 1, "soc": chance.uniform(0.5, 1)}]}
-    rig = Rig(config, scenario_from({"seed": seed, "ambient_c": chance.choice([-10, 5, 25, 40]), "cells": cells}))
+    cells = {"soc": rng.uniform(0.1, 1), "odd": [{"cell": 1, "soc": rng.uniform(0.5, 1)}]}
+    rig = Rig(config, scenario_from({"seed": seed, "ambient_c": rng.choice([-10, 5, 25, 40]), "cells": cells}))
     referee, plant, closed = Referee(rig), rig.plant, False
     while rig.now_s < DURATION_S:
-        roll = chance.random() / rig.step_s  # each event's rate is the width of its band
+        roll = rng.random() / rig.step_s  # each event's rate is the width of its band
         if roll < 0.15 and rig.now_s > 3:
-            fault = plant.inject(random_fault(chance))
+            fault = plant.inject(random_fault(rng))
             if fault.signal or fault.kind in ("bus_off", "relay_welded", "short_circuit", "link_load", "loop_overrun"):
                 referee.deceived.add(fault.signal)
         elif 0.15 <= roll < 0.3 and plant.faults:
-            plant.remove(chance.choice(plant.faults))
+            plant.remove(rng.choice(plant.faults))
         elif 0.3 <= roll < (1.3 if plant.request == Request.OFF else 0.5):
-            plant.request = (
-                chance.choice([Request.DRIVE, Request.CHARGE]) if plant.request == Request.OFF else Request.OFF
-            )
+            plant.request = rng.choice([Request.DRIVE, Request.CHARGE]) if plant.request == Request.OFF else Request.OFF
             plant.plugged = plant.request == Request.CHARGE
         elif 2 <= roll < 2.5:
-            plant.load_a, plant.clear_faults = chance.uniform(-60, 150), not plant.clear_faults
+            plant.load_a, plant.clear_faults = rng.uniform(-60, 150), not plant.clear_faults
         elif 3 <= roll < 3.02:
-            rig.restart(chance.choice([0, 0.05, 2]), remember=chance.random() < 0.8)
+            rig.restart(rng.choice([0, 0.05, 2]), remember=rng.random() < 0.8)
             referee.restarted()
         rig.tick()
         closed |= plant.connected
@@ -173,12 +171,12 @@ def run(seed: int) -> tuple[str, bool]:
 
 def run_pair(seed: int) -> str:
     """Two faults at once, judged by what becomes of the pack. Returns what went wrong, if anything."""
-    chance = random.Random(seed)
-    faults = chance.sample([fault for fault in single_faults() if fault.kind not in BEYOND_SOFTWARE], 2)
+    rng = random.Random(seed)
+    faults = rng.sample([fault for fault in single_faults() if fault.kind not in BEYOND_SOFTWARE], 2)
     # Most faults strike a sensor, and it takes one that pushes the pack to show a blind spot.
-    if chance.random() < 0.5:
-        faults[1] = chance.choice([fault for fault in single_faults() if fault.kind.endswith("ignores_limits")])
-    chemistry, situation = chance.choice(list(CHEMISTRIES)), chance.choice(list(SITUATIONS))
+    if rng.random() < 0.5:
+        faults[1] = rng.choice([fault for fault in single_faults() if fault.kind.endswith("ignores_limits")])
+    chemistry, situation = rng.choice(list(CHEMISTRIES)), rng.choice(list(SITUATIONS))
     wrong = complaint(situation, faults, run_trial(chemistry, situation, faults, seed))
     return wrong and f"pair {seed}, {chemistry}, {situation}, {' and '.join(map(describe, faults))}: {wrong}"
 

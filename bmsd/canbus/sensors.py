@@ -125,7 +125,7 @@ def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Fram
 
 
 @inline
-def _survey(channels: Channels, first: int, count: int, now_s: float) -> tuple[tuple[float, float, int, int], float]:
+def _extremes(channels: Channels, first: int, count: int, now_s: float) -> tuple[tuple[float, float, int, int], float]:
     """The fresh channels' extremes and where they are; and the sum, if all are fresh."""
     low, high, lowest, highest, total = math.inf, -math.inf, NO_CELL, NO_CELL, 0.0
     for index in range(count):
@@ -157,6 +157,6 @@ def _read(
 ) -> tuple[object, ...]:
     _take_frames(plan, channels, derived, frames, counted)
     totals = derived.totals[0]
-    voltages, sum_v = _survey(channels, FIRST_CELL, len(derived.cell_current_a), now_s)
+    voltages, sum_v = _extremes(channels, FIRST_CELL, len(derived.cell_current_a), now_s)
     counts = totals.discharged_ah, totals.charged_ah, totals.frames, totals.clear_presses
     return _current_a(channels, counted, now_s), voltages, sum_v, counts, _rejections(plan)

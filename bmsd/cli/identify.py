@@ -34,7 +34,7 @@ def command(
     tests = [read_test(file, options) for file in tqdm(files, "reading", leave=False, disable=None)]
     with tqdm(total=STEPS, leave=False, disable=None) as bar:
         identified = identify(tests, name or out.stem, lambda step: (bar.set_description(step), bar.update()))
-    notes = [*(note for test in tests for note in test.notes), *identified.chart.notes]
+    notes = [*(note for test in tests for note in test.notes), *identified.placement.notes]
     write_cell_file(identified.cell, out)
     write_report(identified, notes, out.with_suffix(".html"))
     for note in notes:

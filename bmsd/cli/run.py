@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from bmsd.service.library_settings import keep_libraries_lean
+from bmsd.service.library_settings import limit_library_footprint
 
 
 def command(config: Annotated[Path, typer.Option(help="The pack's configuration.")]) -> None:
-    keep_libraries_lean()
+    limit_library_footprint()
     from bmsd.config.root import load_config
     from bmsd.service.daemon import ready_loop
 

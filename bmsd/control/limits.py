@@ -21,12 +21,12 @@ from bmsd.control.ratings import (
 from bmsd.control.voltage_limit import (
     CHARGE,
     DISCHARGE,
-    Headroom,
+    VoltageLimiter,
     by_pulse_formula,
     by_voltage,
-    face,
     follow_load,
-    take_stock,
+    note_present_voltages,
+    set_direction,
 )
 from bmsd.kernels.arrays import NO_CELL, Floats, Ints
 from bmsd.kernels.jit import bind, inline, kernel
@@ -54,7 +54,7 @@ class _Published(NamedTuple):
 
 
 class _State(NamedTuple):
-    room: Headroom
+    limiter: VoltageLimiter
     anode: Anode
     conductors: Records
     sides: Records  # [discharge, charge]
@@ -87,7 +87,7 @@ class LimitControl:
         )
         anode = anode_of(cell)
         self.state = state = _State(
-            Headroom.allocate(cell, snapshot.estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
+            VoltageLimiter.allocate(cell, snapshot.estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
             anode or Anode(np.ones(2), np.ones(2), 0.0, 0.0, 0.0, 0.0, 0.0),
             build_conductors(config),
             sides,
@@ -162,14 +162,14 @@ def _lower(found: Record, current_a: float, constraint: int, cell: int) -> None:
 @kernel
 def _by_plating(state: _State, hold: Hold, most_a: float) -> tuple[float, int]:
     """The anode's margin shrinks with SOC and with cold, so the fullest and the coldest cell stand for all."""
-    estimates, fullest, coldest = state.room.estimates, 0, 0
+    estimates, fullest, coldest = state.limiter.estimates, 0, 0
     for cell in range(len(estimates.soc)):
         fullest = cell if estimates.soc[cell] > estimates.soc[fullest] else fullest
         coldest = cell if estimates.temperature_c[cell] < estimates.temperature_c[coldest] else coldest
     lagged_a = max(-estimates.polarisation_a[DIFFUSION_PAIR, fullest], 0.0)
     soc = estimates.soc[fullest] + estimates.soc_sigma[fullest]
     now_a = plating_limit_a(state.anode, soc, estimates.temperature_c[coldest], lagged_a, most_a)
-    soc += now_a * hold.duration_s / (SECONDS_PER_HOUR * state.room.tables.capacity_ah)
+    soc += now_a * hold.duration_s / (SECONDS_PER_HOUR * state.limiter.tables.capacity_ah)
     lagged_a = now_a + hold.decays[DIFFUSION_PAIR] * (lagged_a - now_a)
     return plating_limit_a(state.anode, soc, estimates.temperature_c[coldest], lagged_a, now_a), fullest
 
@@ -184,10 +184,10 @@ def _find(
     modelled: bool,
     fallback: bool,
 ) -> None:
-    room, count = state.room, len(state.currents_a)
+    limiter, count = state.limiter, len(state.currents_a)
     heat_conductors(state.conductors, current_a, elapsed_s)
-    follow_load(room, current_a, elapsed_s)
-    pack_v = take_stock(room, current_a) if modelled else 0.0
+    follow_load(limiter, current_a, elapsed_s)
+    pack_v = note_present_voltages(limiter, current_a) if modelled else 0.0
     if fallback:
         pack_v = 0.0
         for voltage_v in state.cells.voltage_v:
@@ -197,11 +197,13 @@ def _find(
         share = temperature_share(side, state.pack.band_k, coldest_c, hottest_c)
         left_as, emptiest = math.inf, NO_CELL
         if not math.isnan(side.bound_soc):
-            left_as, emptiest = charge_to_bound(room.estimates, room.tables.capacity_ah, side.sign, side.bound_soc)
+            left_as, emptiest = charge_to_bound(
+                limiter.estimates, limiter.tables.capacity_ah, side.sign, side.bound_soc
+            )
         if modelled:
-            face(room, side.sign)
+            set_direction(limiter, side.sign)
             if fallback and side.sign > 0.0:
-                unread_as, unread = charge_of_unread(room.estimates, state.cells, room.tables.capacity_ah)
+                unread_as, unread = charge_of_unread(limiter.estimates, state.cells, limiter.tables.capacity_ah)
                 if unread_as < left_as:
                     left_as, emptiest = unread_as, unread
         for horizon in range(HORIZONS):
@@ -218,12 +220,12 @@ def _find(
                 if side.sign < 0.0 and state.pack.plates:
                     most_a, cell = _by_plating(state, hold, found.current_a)
                     _lower(found, most_a, Constraint.PLATING.value, cell)
-                most_a, cell = by_voltage(room, hold, side.bound_v, found.current_a, suspect)
+                most_a, cell = by_voltage(limiter, hold, side.bound_v, found.current_a, suspect)
                 _lower(found, most_a, Constraint.VOLTAGE.value, cell)
-                _note_voltage(room, found, hold, side.sign, pack_v)
+                _note_voltage(limiter, found, hold, side.sign, pack_v)
             if fallback:
                 most_a, cell = by_pulse_formula(
-                    room, state.cells.voltage_v, state.currents_a, hold, side.sign, side.bound_v, found.current_a
+                    limiter, state.cells.voltage_v, state.currents_a, hold, side.sign, side.bound_v, found.current_a
                 )
                 _lower(
                     found, most_a, Constraint.UNKNOWN.value if math.isnan(pack_v) else Constraint.VOLTAGE.value, cell
@@ -233,13 +235,13 @@ def _find(
 
 
 @inline
-def _note_voltage(room: Headroom, found: Record, hold: Hold, sign: float, pack_v: float) -> None:
+def _note_voltage(limiter: VoltageLimiter, found: Record, hold: Hold, sign: float, pack_v: float) -> None:
     """The pack's voltage at the limit and at none, with every cell moving as one of them does."""
-    cell, count, busbar_ohm = max(found.cell, 0), len(room.cells), room.cells[0].busbar_ohm
-    now, limit_a = estimated_state(room.estimates, cell), sign * found.current_a
-    now_v = room.cells[cell].now_v - room.estimates.voltage_offset_v[cell] - busbar_ohm * room.pack.current_a
-    idle_v = terminal_v(room.tables, advance(room.tables, now, 0.0, hold), 0.0)
-    loaded_v = terminal_v(room.tables, advance(room.tables, now, limit_a, hold), limit_a) - busbar_ohm * limit_a
+    cell, count, busbar_ohm = max(found.cell, 0), len(limiter.cells), limiter.cells[0].busbar_ohm
+    now, limit_a = estimated_state(limiter.estimates, cell), sign * found.current_a
+    now_v = limiter.cells[cell].now_v - limiter.estimates.voltage_offset_v[cell] - busbar_ohm * limiter.pack.current_a
+    idle_v = terminal_v(limiter.tables, advance(limiter.tables, now, 0.0, hold), 0.0)
+    loaded_v = terminal_v(limiter.tables, advance(limiter.tables, now, limit_a, hold), limit_a) - busbar_ohm * limit_a
     found.idle_v = pack_v + count * (idle_v - now_v)
     found.ohm = count * (idle_v - loaded_v) / limit_a if limit_a else 0.0
 

@@ -42,7 +42,7 @@ _FALLBACK_RATIO: Final = 1.5
 _ASSUMED_C: Final = 0.0
 
 
-class Headroom(NamedTuple):
+class VoltageLimiter(NamedTuple):
     tables: CellTables
     estimates: CellEstimates
     covered: Floats  # rows of temperature, lowest SOC and highest current
@@ -75,10 +75,10 @@ def _lagged_a(pack: Record, current_a: float, duration_s: float) -> float:
 
 
 @inline
-def follow_load(room: Headroom, current_a: float, duration_s: float) -> None:
+def follow_load(limiter: VoltageLimiter, current_a: float, duration_s: float) -> None:
     """Call for every stretch of time, so that a load that has begun to deplete the electrolyte is remembered."""
     if math.isfinite(current_a):
-        room.pack.lagged_a = _lagged_a(room.pack, current_a, duration_s)
+        limiter.pack.lagged_a = _lagged_a(limiter.pack, current_a, duration_s)
 
 
 @inline
@@ -90,15 +90,15 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
 
 
 @kernel
-def take_stock(room: Headroom, current_a: float) -> float:
+def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
     """Note each cell's present voltage and margin. Returns the pack's voltage."""
-    tables, estimates, covered, total_v = room.tables, room.estimates, room.covered, 0.0
+    tables, estimates, covered, total_v = limiter.tables, limiter.estimates, limiter.covered, 0.0
     line = 0
     while line + 1 < len(covered) and 2 * estimates.temperature_c[0] > covered[line, 0] + covered[line + 1, 0]:
         line += 1
-    room.pack.current_a, room.pack.tested_a = current_a, covered[line, 2]
-    for index in range(len(room.cells)):
-        cell, state = room.cells[index], estimated_state(estimates, index)
+    limiter.pack.current_a, limiter.pack.tested_a = current_a, covered[line, 2]
+    for index in range(len(limiter.cells)):
+        cell, state = limiter.cells[index], estimated_state(estimates, index)
         cell.now_v = terminal_v(tables, state, current_a) + estimates.voltage_offset_v[index]
         circuit = parameters_at(tables, surface_soc(tables, state), state.temperature_c)
         beyond_k = max(covered[0, 0] - state.temperature_c, state.temperature_c - covered[-1, 0], 0.0)
@@ -113,27 +113,27 @@ def take_stock(room: Headroom, current_a: float) -> float:
 
 
 @kernel
-def face(room: Headroom, sign: float) -> None:
+def set_direction(limiter: VoltageLimiter, sign: float) -> None:
     """Move each cell's SOC to the worse end of its bound for this direction."""
-    room.pack.sign = sign
-    for index in range(len(room.cells)):
-        cell, state = room.cells[index], estimated_state(room.estimates, index)
-        worse = state.soc - sign * SIGMAS * room.estimates.soc_sigma[index]
+    limiter.pack.sign = sign
+    for index in range(len(limiter.cells)):
+        cell, state = limiter.cells[index], estimated_state(limiter.estimates, index)
+        worse = state.soc - sign * SIGMAS * limiter.estimates.soc_sigma[index]
         cell.soc = min(max(worse, min(state.soc, _LOWEST_SOC)), max(state.soc, _HIGHEST_SOC))
-        cell.shift_v = cell.now_v - terminal_v(room.tables, with_soc(state, cell.soc), room.pack.current_a)
+        cell.shift_v = cell.now_v - terminal_v(limiter.tables, with_soc(state, cell.soc), limiter.pack.current_a)
 
 
 @inline
-def _holds(room: Headroom, index: int, hold: Hold, size_a: float, bound_v: float) -> bool:
-    cell, pack = room.cells[index], room.pack
+def _holds(limiter: VoltageLimiter, index: int, hold: Hold, size_a: float, bound_v: float) -> bool:
+    cell, pack = limiter.cells[index], limiter.pack
     current_a = pack.sign * size_a
-    state = advance(room.tables, with_soc(estimated_state(room.estimates, index), cell.soc), current_a, hold)
-    voltage_v = terminal_v(room.tables, state, current_a) + cell.shift_v - cell.busbar_ohm * current_a
+    state = advance(limiter.tables, with_soc(estimated_state(limiter.estimates, index), cell.soc), current_a, hold)
+    voltage_v = terminal_v(limiter.tables, state, current_a) + cell.shift_v - cell.busbar_ohm * current_a
     change_a = abs(size_a - pack.sign * pack.current_a)
-    doubt_v = _RESISTANCE_SIGMAS * room.estimates.soh_resistance_sigma[index] * (voltage_v - cell.now_v)
+    doubt_v = _RESISTANCE_SIGMAS * limiter.estimates.soh_resistance_sigma[index] * (voltage_v - cell.now_v)
     margin_v = math.sqrt((cell.error_ohm * change_a) ** 2 + doubt_v**2)
     # The error at rest is largest near the knee, and a load draws the cell's surface toward it.
-    margin_v += cell.error_v * min(change_a / room.tables.capacity_ah, 1.0)
+    margin_v += cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
     if size_a < pack.sign * pack.current_a:
         # Less current is sure to help, or a limit just below the present current would fall all the way to zero.
         margin_v = min(margin_v, _DOUBT_OF_RELIEF * max(pack.sign * (voltage_v - cell.now_v), 0.0))
@@ -142,23 +142,23 @@ def _holds(room: Headroom, index: int, hold: Hold, size_a: float, bound_v: float
 
 
 @kernel
-def by_voltage(room: Headroom, hold: Hold, bound_v: float, most_a: float, suspect: int) -> tuple[float, int]:
+def by_voltage(limiter: VoltageLimiter, hold: Hold, bound_v: float, most_a: float, suspect: int) -> tuple[float, int]:
     """The largest current up to `most_a`, and the cell that sets it. Starting with the suspect saves bisections.
 
     The search keeps a current that is known to hold, and returns that end of its bracket.
     """
-    count, binding = len(room.cells), NO_CELL
+    count, binding = len(limiter.cells), NO_CELL
     for turn in range(count):
         index = turn + max(suspect, 0)
         index -= count if index >= count else 0
         if most_a <= 0.0:
             break
-        if _holds(room, index, hold, most_a, bound_v):
+        if _holds(limiter, index, hold, most_a, bound_v):
             continue
         low_a, high_a, binding = 0.0, most_a, index
         for _ in range(_HALVINGS):
             middle_a = (low_a + high_a) / 2
-            if _holds(room, index, hold, middle_a, bound_v):
+            if _holds(limiter, index, hold, middle_a, bound_v):
                 low_a = middle_a
             else:
                 high_a = middle_a
@@ -168,11 +168,17 @@ def by_voltage(room: Headroom, hold: Hold, bound_v: float, most_a: float, suspec
 
 @kernel
 def by_pulse_formula(
-    room: Headroom, voltages_v: Floats, currents_a: Floats, hold: Hold, sign: float, bound_v: float, most_a: float
+    limiter: VoltageLimiter,
+    voltages_v: Floats,
+    currents_a: Floats,
+    hold: Hold,
+    sign: float,
+    bound_v: float,
+    most_a: float,
 ) -> tuple[float, int]:
     """The HPPC formula, i = (v_0 - v_bound) / R(t), from measurements and tables alone."""
-    tables, estimates, binding = room.tables, room.estimates, NO_CELL
-    for index in range(len(room.cells)):
+    tables, estimates, binding = limiter.tables, limiter.estimates, NO_CELL
+    for index in range(len(limiter.cells)):
         voltage_v, temperature_c = voltages_v[index], estimates.temperature_c[index]
         if math.isnan(voltage_v):
             return 0.0, index
@@ -183,7 +189,7 @@ def by_pulse_formula(
         )
         probe_a = sign * 0.5 * tables.capacity_ah
         pulse_ohm = overpotential_v(tables, advance(tables, state, probe_a, hold), probe_a) / probe_a
-        pulse_ohm = _FALLBACK_RATIO * pulse_ohm + room.cells[index].busbar_ohm
+        pulse_ohm = _FALLBACK_RATIO * pulse_ohm + limiter.cells[index].busbar_ohm
         # Only the ohmic drop is sure to go with the load. A load the other way flatters by all of its drop.
         load_a = 0.0 if math.isnan(currents_a[index]) else sign * currents_a[index]
         load_ohm = parameters_at(tables, soc, state.temperature_c).ohmic_ohm if load_a > 0.0 else pulse_ohm

@@ -14,7 +14,7 @@ from bmsd.canbus.mapping import KINDS, reading_of
 from bmsd.config.signals import Analogue
 from bmsd.draft import candidates
 from bmsd.draft.candidates import Candidate, index_of
-from bmsd.draft.log_statistics import Seen, response, stray_value, survey
+from bmsd.draft.log_statistics import Seen, response, signal_statistics, stray_value
 from bmsd.logs.reader import Log
 
 _MOST_FAMILIES, _MOST_SINGLES, _MOST_INDICES = 4, 12, 256
@@ -40,7 +40,7 @@ class Finder:
         """The first family that the log bears out, or else the first."""
         for family in families[:_MOST_FAMILIES] if self._log else ():
             members = self._indexed(family)
-            seen = self._survey(key, members)
+            seen = self._statistics(key, members)
             if typical := [each.typical for each in seen if each.samples]:
                 middle = float(np.quantile(typical, 0.6))
                 used = [abs(each.typical - middle) < _FAR_FROM_THE_REST[key] for each in seen]
@@ -63,7 +63,7 @@ class Finder:
 
     def current(self, voltage: Finding) -> Finding | None:
         options = candidates.currents(self._catalogue)[:_MOST_SINGLES]
-        seen = self._survey("current", options)
+        seen = self._statistics("current", options)
         sent = [pair for pair in zip(options, seen, strict=False) if pair[1].samples]
         if not sent:
             finding = self._finding("current", options[:1], []) if options else None
@@ -89,8 +89,8 @@ class Finder:
         if not cells.seen:
             return self._finding("pack_voltage", options[:1], []) if options else None
         sum_v = sum(each.typical for each in cells.seen)
-        surveyed = zip(options, self._survey("pack_voltage", options), strict=True)
-        for candidate, seen in sorted(surveyed, key=lambda pair: -pair[1].samples):
+        with_statistics = zip(options, self._statistics("pack_voltage", options), strict=True)
+        for candidate, seen in sorted(with_statistics, key=lambda pair: -pair[1].samples):
             if abs(seen.typical / sum_v - 1) < _SUM_TOLERANCE:
                 finding = self._finding("pack_voltage", [candidate], [seen])
                 finding.remarks.append(f"It reads {seen.typical:.1f} V, and the cells add up to {sum_v:.1f} V.")
@@ -126,7 +126,7 @@ class Finder:
         if index is None or any(getattr(index_of(each.located.message), "name", "") != index.name for each in family):
             return family
         assert self._log is not None
-        (seen,) = survey(self._log, [Reading(family[0].located._replace(signal=index), 0, 1.0, 0.0)])
+        (seen,) = signal_statistics(self._log, [Reading(family[0].located._replace(signal=index), 0, 1.0, 0.0)])
         if not 0 < seen.highest - seen.lowest < _MOST_INDICES:
             return family
         return [
@@ -137,8 +137,12 @@ class Finder:
             for each in family
         ]
 
-    def _survey(self, key: str, members: list[Candidate]) -> list[Seen]:
-        return survey(self._log, [self._reading(key, each) for each in members]) if self._log and members else []
+    def _statistics(self, key: str, members: list[Candidate]) -> list[Seen]:
+        return (
+            signal_statistics(self._log, [self._reading(key, each) for each in members])
+            if self._log and members
+            else []
+        )
 
     @staticmethod
     def _reading(key: str, candidate: Candidate) -> Reading:

@@ -30,7 +30,7 @@ class Seen(NamedTuple):
         return float(np.median(known)) if len(known) else math.nan
 
 
-def survey(log: Log, readings: Sequence[Reading]) -> list[Seen]:
+def signal_statistics(log: Log, readings: Sequence[Reading]) -> list[Seen]:
     """Each reading by itself, whatever its slot. Two messages with one ID cannot both be, so the first counts."""
     owners = {reading.source.message.frame_id: reading.source.message for reading in reversed(readings)}
     numbered = [reading._replace(slot=slot) for slot, reading in enumerate(readings)]

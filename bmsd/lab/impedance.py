@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares, nnls
 
 from bmsd.errors import InputError
-from bmsd.files.cycler.results import Sweep
+from bmsd.files.cycler.contents import Sweep
 from bmsd.kernels.arrays import Floats
 from bmsd.results.html.plots import BLUE, MUTED, ORANGE, plot
 

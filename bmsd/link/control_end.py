@@ -5,20 +5,21 @@ import os
 import pickle
 import time
 from collections.abc import Callable
-from typing import Final, NamedTuple
+from typing import Final
 
 from bmsd.config.root import Config
 from bmsd.link import shared_memory
 from bmsd.link.codec import SnapshotCodec
 from bmsd.link.freeze_frame import freeze_frame
-from bmsd.link.identity import Identity, Moment
-from bmsd.link.odometer import Histogram, Odometer
+from bmsd.link.histogram import Histogram
+from bmsd.link.identity import Moment
+from bmsd.link.messages import Greeting, Startup
+from bmsd.link.odometer import Odometer
 from bmsd.pacing import Every
 from bmsd.records.events import Event, EventKind
 from bmsd.records.frames import Frames
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
-from bmsd.store.startup import Startup
 
 SNAPSHOT_PERIOD_S: Final = 0.1
 # A loss that is over at once is reported for this long, so that protection is sure to see it.
@@ -26,14 +27,6 @@ LOSS_REPORTED_S: Final = 5.0
 # State that has waited this long for the monitor counts as a failed store.
 UNSTORED_LIMIT_S: Final = 60.0
 _DETAIL_CHARACTERS: Final = 300
-
-
-class Greeting(NamedTuple):
-    """What a monitor needs to know once."""
-
-    blank_snapshot: bytes
-    identity: Identity
-    run: str  # tells this run's events from any other's
 
 
 class ControlLink:

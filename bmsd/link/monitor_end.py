@@ -4,42 +4,17 @@ import os
 import pickle
 import time
 from collections.abc import Callable
-from typing import Final, NamedTuple, Self
+from typing import Final, Self
 
 from bmsd.link import shared_memory
 from bmsd.link.codec import SnapshotCodec
-from bmsd.link.control_end import Greeting
-from bmsd.link.freeze_frame import FreezeFrame
+from bmsd.link.histogram import Durations
 from bmsd.link.identity import Moment
-from bmsd.link.odometer import Durations, Lifetime
+from bmsd.link.messages import Greeting, Reading, Report, State
+from bmsd.link.odometer import Lifetime
 from bmsd.records.events import Event, EventKind, Severity
-from bmsd.records.snapshot import Snapshot
-from bmsd.store.database import State
 
 _WAIT_S: Final = 0.05
-
-
-class Reading(NamedTuple):
-    snapshot: Snapshot
-    taken_s: float  # on the monotonic clock
-    lifetime: Lifetime
-    latency: Durations
-    work: Durations
-
-    @property
-    def age_s(self) -> float:
-        return time.monotonic() - self.taken_s
-
-    def is_fresh(self, loop_s: float) -> bool:
-        """False once the control loop has been silent for too long to be merely late."""
-        return self.age_s <= 1.0 + 3 * loop_s
-
-
-class Report(NamedTuple):
-    number: int
-    event: Event
-    wall_s: float
-    freeze_frame: FreezeFrame
 
 
 class MonitorLink:

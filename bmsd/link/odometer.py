@@ -1,37 +1,10 @@
-"""What the control process counts for the monitor, so that a restart of the monitor loses none of it."""
+"""The pack's lifetime totals. The control process counts them, so that a restart of the monitor loses none."""
 
-from bisect import bisect_left
 from math import isfinite, nan
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
-
-# Upper edges, in seconds. A last bucket takes the rest.
-BUCKETS_S: Final = (1e-5, 2e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 1e-2, 2e-2, 5e-2, 1e-1)
-
-
-class Durations(NamedTuple):
-    counts: list[int]  # for each bucket, not cumulative
-    sum_s: float
-    max_s: float
-
-
-class Histogram:
-    __slots__ = ("_counts", "_max_s", "_sum_s")
-
-    def __init__(self) -> None:
-        self._counts = [0] * (len(BUCKETS_S) + 1)
-        self._sum_s = self._max_s = 0.0
-
-    def add(self, duration_s: float) -> None:
-        self._counts[bisect_left(BUCKETS_S, duration_s)] += 1
-        self._sum_s += duration_s
-        if duration_s > self._max_s:
-            self._max_s = duration_s
-
-    def plain(self) -> tuple[list[int], float, float]:
-        return self._counts, self._sum_s, self._max_s
 
 
 class Lifetime(NamedTuple):

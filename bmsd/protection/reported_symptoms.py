@@ -19,7 +19,7 @@ _FAILURES: Final = {Symptom[failure.name]: failure for failure in Failure if fai
 _DIVERGED: Final = FilterStatus.DIVERGED.value
 
 
-class Findings:
+class ReportedSymptoms:
     def __init__(self, snapshot: Snapshot, symptoms: Records, config: Config, relay_buses: int) -> None:
         """Bit n of `relay_buses` is set if bus n carries a relay command."""
         self._relay_buses, self._all_buses = relay_buses, 2 ** len(config.buses) - 1

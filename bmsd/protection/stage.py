@@ -16,7 +16,7 @@ from bmsd.protection.debounce import build_rules, build_watches
 from bmsd.protection.fault_table import DIAGNOSES, TABLE
 from bmsd.protection.latches import Latches, Operator
 from bmsd.protection.readings import Memory, Readings
-from bmsd.protection.reported_symptoms import Findings
+from bmsd.protection.reported_symptoms import ReportedSymptoms
 from bmsd.protection.rows import Row, tuned
 from bmsd.protection.scan import Scan, scan
 from bmsd.protection.symptoms import CURRENTS, MEANINGS, RELAYS, VITAL, Each, Gate, Symptom
@@ -52,7 +52,7 @@ class Protection:
         self._scan = bind(scan, state, example=(0.0, (0.0,) * 4, 0, False))
         self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack.highest_v)
         self._isolation_ohm_per_v = state.symptoms["value"][Symptom.ISOLATION, :2]
-        self._findings = Findings(snapshot, state.symptoms, config, relay_buses)
+        self._reported = ReportedSymptoms(snapshot, state.symptoms, config, relay_buses)
         self._latches = Latches(self.rows, snapshot, capacity_ah, config.in_control)
         self._latches_due = Every(_LATCHES_S)
         self._standing: dict[int, Fault] = {}  # by row
@@ -60,17 +60,17 @@ class Protection:
         self._switchgear: tuple[object, ...] = ()
         self._requests = snapshot.host.clear_requests, snapshot.measured.clear_presses, snapshot.host.inspections
         snapshot.faults.table = DIAGNOSES
-        self._survey()
+        self._choose_monitored()
 
     def check(self, now_s: float) -> None:
         believed = self._snapshot.believed
         if self._snapshot.host.live != self._live:
-            self._survey()
+            self._choose_monitored()
         if self._restored:
             self._resume(now_s)
         operator = self._hear_operator(now_s)
         self._follow_switchgear(now_s)
-        self._findings.collect(now_s)
+        self._reported.collect(now_s)
         figures = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a, believed.cell_sum_v
         due = self._scan(now_s, figures, believed.current_signal, operator is not Operator.SILENT) or operator
         if self._latches_due.take(now_s):
@@ -121,7 +121,7 @@ class Protection:
         protected = all(measured.input_protected[signal] for signal in signals if measured.is_mapped(signal))
         return row._replace(min_samples=1) if row.trusts_checksum and protected else row
 
-    def _survey(self) -> None:
+    def _choose_monitored(self) -> None:
         """A row that is not monitored has no channels."""
         self._live = self._snapshot.host.live
         for rule, row in zip(self._state.rules, self.rows, strict=True):
@@ -149,7 +149,7 @@ class Protection:
         if self._requests == before:
             return Operator.SILENT
         self._snapshot.faults.clearings += 1
-        self._findings.acknowledge_store()
+        self._reported.acknowledge_store()
         if host.inspections == before[-1]:
             return Operator.CLEARS
         detail = f"user {host.inspector_uid} states that the cells have been inspected"
@@ -209,7 +209,7 @@ class Protection:
             covered = self._snapshot.measured.sensor_covers[channel]
             is_local = covered.any() and not covered.all()
             return int(covered.argmax()) if is_local else NO_CELL, f"temperature sensor {channel + 1}"
-        return channel if channels == Each.CELL else self._findings.cells.get(row.symptom, NO_CELL), ""
+        return channel if channels == Each.CELL else self._reported.cells.get(row.symptom, NO_CELL), ""
 
     def _sum_up(self, changed: bool = True) -> None:
         faults, rules = self._snapshot.faults, self._state.rules

@@ -19,6 +19,10 @@ class FilterStatus(IntEnum):
     DIVERGED = 3  # reset after lasting disagreement or a numerical failure, and not yet settled
 
 
+# As plain numbers, for kernels.
+UNKNOWN, TRACKING, GATED, DIVERGED = (int(status) for status in FilterStatus)
+
+
 class CellEstimates(NamedTuple):
     """One column for each cell. Values are NaN while the cell's status is UNKNOWN."""
 

@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
-from bmsd.errors import InputError
+from bmsd.errors import InputError, reason
 from bmsd.link import shared_memory
-from bmsd.link.monitor_end import MonitorLink, Reading
-from bmsd.store.startup import reason
+from bmsd.link.messages import Reading
+from bmsd.link.monitor_end import MonitorLink
 from bmsd.web.view import standing_faults
 
 SOCKET_NAME: Final = "control.sock"

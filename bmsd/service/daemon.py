@@ -19,7 +19,7 @@ from bmsd.service.loop import ControlLoop
 from bmsd.service.notify import Notifier
 from bmsd.service.realtime import control_cpu, enter_realtime, leave_realtime
 from bmsd.service.supervisor import Plan
-from bmsd.service.supervisor_client import Supervision
+from bmsd.service.supervisor_client import SupervisorClient
 from bmsd.store.startup import recall
 
 
@@ -39,18 +39,18 @@ def ready_loop(config: Config, wire: socket.socket | None = None) -> Iterator[Co
         bms = Bms(config, startup.stored)
         buses, adapter_fds = _open_buses(config, bms, wire, cleanup)
         link = ControlLink(config, bms.snapshot, bms.save, startup)
-        supervision = Supervision(Plan(config, link.monitor_fds, adapter_fds, _other_cpus(config)))
-        cleanup.callback(supervision.close)
+        supervisor = SupervisorClient(Plan(config, link.monitor_fds, adapter_fds, _other_cpus(config)))
+        cleanup.callback(supervisor.close)
         cleanup.callback(link.abandon)
-        loop = ControlLoop(config, bms, buses, link, supervision, notifier)
+        loop = ControlLoop(config, bms, buses, link, supervisor, notifier)
         _handle_signals(loop, cleanup)
         cleanup.callback(leave_realtime)
         if lacking := enter_realtime(config):
             text = f"Running without real-time guarantees: {'; '.join(lacking)}. `bmsd check` says how to mend it."
-            supervision.log(Line("realtime", text, LOG_WARNING))
+            supervisor.log(Line("realtime", text, LOG_WARNING))
         for note in startup.notes:
-            supervision.log(line_for(note))
-        supervision.log(Line("ready", f"ready: {config.mode} mode, every {1e3 * config.rates.loop_s:g} ms"))
+            supervisor.log(line_for(note))
+        supervisor.log(Line("ready", f"ready: {config.mode} mode, every {1e3 * config.rates.loop_s:g} ms"))
         notifier.send("READY=1")
         yield loop
 

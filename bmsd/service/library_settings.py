@@ -4,7 +4,7 @@ import os
 import sys
 
 
-def keep_libraries_lean() -> None:
+def limit_library_footprint() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # else it starts a thread for each CPU
     # numba and python-can load these if they can, which costs start-up time and memory that would be locked.
     for optional in ("scipy", "asammdf"):

@@ -11,33 +11,39 @@ from bmsd.pacing import Every
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.service.buses import Buses
 from bmsd.service.journal import Line, line_for
-from bmsd.service.loop_timer import Metronome
+from bmsd.service.loop_timer import LoopTimer
 from bmsd.service.notify import Notifier
-from bmsd.service.supervisor_client import Supervision
+from bmsd.service.supervisor_client import SupervisorClient
 
 BUS_CHECK_S = 0.1
-SUPERVISION_S = 0.5  # also the watchdog's feeding time, unless it needs more
+SUPERVISOR_PERIOD_S = 0.5  # also the watchdog's feeding time, unless it needs more
 OFF_REPEATS = 3  # one frame can be lost, and a receiver may want two in a row
 _LINES_PER_TICK = 16
 
 
 class ControlLoop:
     def __init__(
-        self, config: Config, bms: Bms, buses: Buses, link: ControlLink, supervision: Supervision, notifier: Notifier
+        self,
+        config: Config,
+        bms: Bms,
+        buses: Buses,
+        link: ControlLink,
+        supervisor: SupervisorClient,
+        notifier: Notifier,
     ) -> None:
-        self.metronome = Metronome(config.rates.loop_s)
+        self.timer = LoopTimer(config.rates.loop_s)
         self.now_s = 0.0
         self.bms = bms
         self._config = config
         self._buses = buses
         self._link = link
-        self._supervision = supervision
+        self._supervisor = supervisor
         self._notifier = notifier
         self._host = bms.snapshot.host
         self._host.live = True
         self._bus_checks = Every(BUS_CHECK_S)
         self._bus_troubles = dict.fromkeys(config.buses, "")
-        self._reports = Every(min(SUPERVISION_S, notifier.watchdog_s / 4))
+        self._reports = Every(min(SUPERVISOR_PERIOD_S, notifier.watchdog_s / 4))
         self._stop_requests = 0
 
     @property
@@ -63,20 +69,20 @@ class ControlLoop:
         self._link.close(self.now_s)
 
     def tick(self) -> None:
-        metronome, buses = self.metronome, self._buses
-        self.now_s = now_s = metronome.wait()
-        self._host.overruns = metronome.missed
+        timer, buses = self.timer, self._buses
+        self.now_s = now_s = timer.wait()
+        self._host.overruns = timer.missed
         if self._bus_checks.take(now_s):
             self._check_buses()
-        received = buses.receive(now_s, metronome.wall_offset_s())
+        received = buses.receive(now_s, timer.wall_offset_s())
         sent = self.bms.step(now_s, received)
         buses.send(sent)
         self._link.publish(now_s, received, sent)
         for event in self.bms.snapshot.events[:_LINES_PER_TICK]:
-            self._supervision.log(line_for(event))
+            self._supervisor.log(line_for(event))
         if self._reports.take(now_s):
             self._report_progress()
-        self._link.time_tick(metronome.late_s, metronome.awake_s())
+        self._link.time_tick(timer.late_s, timer.awake_s())
 
     def _check_buses(self) -> None:
         for (name, known), port in zip(self._bus_troubles.items(), self._buses.ports, strict=True):
@@ -84,12 +90,12 @@ class ControlLoop:
             if trouble != known:
                 self._bus_troubles[name] = trouble
                 text = f"bus {name}: {self._config.buses[name].channel} {trouble or 'is up'}"
-                self._supervision.log(Line(f"bus {name}", text, LOG_WARNING if trouble else LOG_INFO))
+                self._supervisor.log(Line(f"bus {name}", text, LOG_WARNING if trouble else LOG_INFO))
         self._host.buses_down = sum(1 << bus for bus, trouble in enumerate(self._bus_troubles.values()) if trouble)
         self._host.frames_dropped = self._buses.frames_dropped
 
     def _report_progress(self) -> None:
-        self._supervision.attend(self._link.monitor_beats)
+        self._supervisor.attend(self._link.monitor_beats)
         if self._notifier.listened_to:
             snapshot = self.bms.snapshot
             faults = ", ".join(fault.diagnosis.name for fault in snapshot.faults.standing[:3]) or "no faults"
@@ -110,7 +116,7 @@ class ControlLoop:
     def _switch_off(self) -> None:
         self._buses.send(self.bms.abort(self.now_s))
         for _ in range(OFF_REPEATS - 1):
-            self._buses.send(self.bms.abort(self.metronome.wait()))
+            self._buses.send(self.bms.abort(self.timer.wait()))
 
     def _record_crash(self, error: BaseException) -> None:
         """The stages' state may be half updated, so it is not saved."""

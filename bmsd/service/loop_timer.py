@@ -10,7 +10,7 @@ _TIMER_ABSTIME = 1
 _NS_PER_S = 10**9
 
 
-class Metronome:
+class LoopTimer:
     """Time runs from zero at the first `wait`. A deadline that has passed is skipped and counted, never made up."""
 
     def __init__(self, period_s: float) -> None:

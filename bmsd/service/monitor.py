@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Final
 
 from bmsd.config.root import Config
+from bmsd.errors import reason
 from bmsd.link import shared_memory
 from bmsd.link.monitor_end import MonitorLink
 from bmsd.pacing import Every
 from bmsd.service.clearing import ClearingSocket
 from bmsd.store.black_box import BlackBox
 from bmsd.store.recorder import Recorder
-from bmsd.store.startup import reason
 from bmsd.web.history import History
 from bmsd.web.routes import Site
 from bmsd.web.server import HttpServer

@@ -18,7 +18,7 @@ _MAX_TEXT_CHARACTERS = MAX_MESSAGE_BYTES // 8
 _START = "import sys; sys.path.insert(0, sys.argv.pop(1)); from bmsd.service.supervisor import main; main()"
 
 
-class Supervision:
+class SupervisorClient:
     def __init__(self, plan: Plan) -> None:
         self._plan_fd = os.memfd_create("bmsd-plan")
         os.write(self._plan_fd, pickle.dumps(tuple(plan)))

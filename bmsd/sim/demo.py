@@ -19,7 +19,7 @@ from bmsd.service.libc import signal_when_parent_dies
 from bmsd.sim.live_plant import LivePlant
 from bmsd.sim.plant import Plant
 from bmsd.sim.scenario import Scenario, load_scenario
-from bmsd.store.startup import require_free_port
+from bmsd.web.port import require_free_port
 
 SCENARIO: Final = shipped.CONFIG / "scenarios" / "demo.toml"
 _COMPILING_S: Final = 600.0

@@ -13,7 +13,7 @@ from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.measurements import Input
 from bmsd.sim.circuit import NEGATIVE, POSITIVE, PRECHARGE
 from bmsd.sim.physics import World
-from bmsd.sim.random_numbers import Chance, normal
+from bmsd.sim.random_numbers import RandomStream, normal
 from bmsd.sim.scenario import Scenario
 from bmsd.sim.true_pack import scatter
 
@@ -33,7 +33,7 @@ class Instruments(NamedTuple):
     true_inputs: Floats
     weights: Floats  # [temperature sensor, cell]
     settings: Record
-    chance: Chance
+    rng: RandomStream
 
 
 def build_instruments(config: Config, scenario: Scenario, covers: Bools, random: np.random.Generator) -> Instruments:
@@ -63,7 +63,7 @@ def build_instruments(config: Config, scenario: Scenario, covers: Bools, random:
             test_ohm=float(config.protection.isolation_test_ohm),
             test_dwell_s=config.rates.loop_s * math.ceil(_TEST_DWELL_S / config.rates.loop_s),
         ),
-        chance=Chance.seeded(random),
+        rng=RandomStream.seeded(random),
     )
 
 
@@ -130,4 +130,4 @@ def take_reading(instruments: Instruments, cells: Records, slot: int) -> None:
         true = ambient_c = instruments.true_inputs[Input.AMBIENT_TEMPERATURE.value]
         for index in range(len(cells)):
             true += instruments.weights[slot - FIRST_CELL - len(cells), index] * (cells[index].surface_c - ambient_c)
-    instruments.readings[slot] = channel.gain * true + channel.offset + channel.noise * normal(instruments.chance)
+    instruments.readings[slot] = channel.gain * true + channel.offset + channel.noise * normal(instruments.rng)

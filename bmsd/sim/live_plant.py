@@ -10,7 +10,7 @@ from bmsd.errors import InputError
 from bmsd.records.frames import Frames
 from bmsd.service.adapter import open_adapter, relay
 from bmsd.service.buses import Buses, Port, batch_capacity, open_port
-from bmsd.service.loop_timer import Metronome
+from bmsd.service.loop_timer import LoopTimer
 from bmsd.sim.plant import Plant
 
 
@@ -20,7 +20,7 @@ class LivePlant:
     def __init__(self, plant: Plant, port: Port, period_s: float) -> None:
         self._plant = plant
         self._buses = Buses([port])
-        self._metronome = Metronome(period_s)
+        self._timer = LoopTimer(period_s)
 
     @classmethod
     def on_wire(cls, plant: Plant, wire: socket.socket, period_s: float) -> "LivePlant":
@@ -40,7 +40,7 @@ class LivePlant:
     def ticks(self) -> Iterator[tuple[float, Frames]]:
         """Step once in each period until the scenario ends. Yields the time and the frames that the vehicle heard."""
         while not self._plant.finished:
-            now_s = self._metronome.wait()
-            heard = self._buses.receive(now_s, self._metronome.wall_offset_s())
+            now_s = self._timer.wait()
+            heard = self._buses.receive(now_s, self._timer.wall_offset_s())
             self._buses.send(self._plant.step(now_s, heard))
             yield now_s, heard

@@ -145,7 +145,7 @@ class Plant:
         elif around.commands_lost or around.bus_off:
             heard = _NO_FRAMES
         elif around.commands_corrupt:
-            corrupt(heard := heard.copy(), self.transmitters.chance)
+            corrupt(heard := heard.copy(), self.transmitters.rng)
         count = self._step(self.now_s, now_s, heard)
         self.now_s = max(now_s, self.now_s)
         return _NO_FRAMES if around.bus_off else self.transmitters.sent[:count]

@@ -13,23 +13,23 @@ _MODULUS: Final = 2**31 - 1
 _NORMALS: Final = 8192
 
 
-class Chance(NamedTuple):
+class RandomStream(NamedTuple):
     state: Ints
     normals: Floats
 
     @classmethod
-    def seeded(cls, random: np.random.Generator) -> "Chance":
+    def seeded(cls, random: np.random.Generator) -> "RandomStream":
         half = random.standard_normal(_NORMALS // 2)
         # Mirrored, so that noise has no mean that would add up over hours.
         return cls(random.integers(1, _MODULUS, 1), np.concatenate([half, -half]) / np.sqrt(np.mean(half**2)))
 
 
 @inline
-def uniform(chance: Chance) -> float:
-    chance.state[0] = chance.state[0] * _MULTIPLIER % _MODULUS
-    return chance.state[0] / _MODULUS
+def uniform(rng: RandomStream) -> float:
+    rng.state[0] = rng.state[0] * _MULTIPLIER % _MODULUS
+    return rng.state[0] / _MODULUS
 
 
 @inline
-def normal(chance: Chance) -> float:
-    return chance.normals[int(uniform(chance) * _NORMALS)]
+def normal(rng: RandomStream) -> float:
+    return rng.normals[int(uniform(rng) * _NORMALS)]

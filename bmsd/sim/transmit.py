@@ -17,7 +17,7 @@ from bmsd.records.frames import Frames, empty_frames
 from bmsd.records.measurements import Input
 from bmsd.sim.hardware import Sensors
 from bmsd.sim.instruments import Instruments, take_reading
-from bmsd.sim.random_numbers import Chance, uniform
+from bmsd.sim.random_numbers import RandomStream, uniform
 
 
 class Transmitters(NamedTuple):
@@ -27,7 +27,7 @@ class Transmitters(NamedTuple):
     latest: Frames  # [message]
     wire: Record
     sent: Frames
-    chance: Chance
+    rng: RandomStream
 
 
 def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.random.Generator) -> Transmitters:
@@ -55,26 +55,26 @@ def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.r
         latest=empty_frames(len(plan.guards)),
         wire=record(lost_share=settings.lost_share, corrupt_share=settings.corrupt_share),
         sent=empty_frames(count),
-        chance=Chance.seeded(random),
+        rng=RandomStream.seeded(random),
     )
 
 
 @inline
-def _flip_a_bit(frame: Any, chance: Chance) -> None:
-    bit = int(uniform(chance) * 8 * frame["length"])
+def _flip_a_bit(frame: Any, rng: RandomStream) -> None:
+    bit = int(uniform(rng) * 8 * frame["length"])
     frame["data"][bit // 8] ^= 1 << bit % 8
 
 
 @kernel
-def corrupt(frames: Frames, chance: Chance) -> None:
+def corrupt(frames: Frames, rng: RandomStream) -> None:
     for index in range(len(frames)):
-        _flip_a_bit(frames[index], chance)
+        _flip_a_bit(frames[index], rng)
 
 
 @kernel
 def transmit(transmitters: Transmitters, instruments: Instruments, cells: Records, now_s: float) -> int:
     """Put the frames that are due into `sent`, and return their number."""
-    plan, chance, sent, count = transmitters.plan, transmitters.chance, transmitters.sent, 0
+    plan, rng, sent, count = transmitters.plan, transmitters.rng, transmitters.sent, 0
     for index in range(len(plan.rows)):
         row, trouble = plan.rows[index], transmitters.schedule[index]
         if not take_due(plan, row, instruments.readings, now_s) or trouble.silent:
@@ -86,8 +86,8 @@ def transmit(transmitters: Transmitters, instruments: Instruments, cells: Record
             write_frame(plan, row, instruments.readings, now_s, transmitters.latest[row.guard])
         sent[count] = transmitters.latest[row.guard]
         sent[count]["time_s"] = now_s
-        if trouble.corrupt or uniform(chance) < transmitters.wire.corrupt_share:
-            _flip_a_bit(sent[count], chance)
-        if uniform(chance) >= transmitters.wire.lost_share:
+        if trouble.corrupt or uniform(rng) < transmitters.wire.corrupt_share:
+            _flip_a_bit(sent[count], rng)
+        if uniform(rng) >= transmitters.wire.lost_share:
             count += 1
     return count

@@ -10,11 +10,12 @@ from typing import Final
 import numpy as np
 
 from bmsd.config.root import Config
-from bmsd.link.monitor_end import MonitorLink, Report
+from bmsd.errors import reason
+from bmsd.link.messages import Report
+from bmsd.link.monitor_end import MonitorLink
 from bmsd.logs.writer import candump_lines
 from bmsd.records.events import EventKind, Severity
 from bmsd.records.frames import Frames
-from bmsd.store.startup import reason
 
 BEFORE_S, AFTER_S = 30.0, 5.0
 _DISK_SHARE: Final = 0.5

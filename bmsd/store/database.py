@@ -11,9 +11,9 @@ from typing import Any, Final, NamedTuple
 
 from bmsd.link.freeze_frame import FreezeFrame
 from bmsd.link.identity import Moment
+from bmsd.link.messages import State
 from bmsd.link.odometer import Lifetime
 from bmsd.records.events import EventKind
-from bmsd.records.stored import Saved
 
 FORMAT_VERSION: Final = 1
 FILE_NAME: Final = "bmsd.sqlite"
@@ -40,14 +40,6 @@ class DamagedError(sqlite3.DatabaseError):
 
 class NewerFormatError(sqlite3.Error):
     """A later release wrote the file. It is left as it is."""
-
-
-class State(NamedTuple):
-    pack: str
-    saved: Moment
-    configuration: dict[str, int]
-    lifetime: Lifetime
-    stages: dict[str, Saved]
 
 
 class Entry(NamedTuple):

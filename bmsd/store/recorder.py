@@ -9,13 +9,14 @@ from contextlib import suppress
 from typing import Final
 
 from bmsd.config.store import StoreSettings
+from bmsd.errors import reason
 from bmsd.kernels.arrays import cell_number
 from bmsd.link import shared_memory
 from bmsd.link.control_end import LOSS_REPORTED_S
-from bmsd.link.monitor_end import MonitorLink, Report
+from bmsd.link.messages import Report
+from bmsd.link.monitor_end import MonitorLink
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.store.database import LOSS_MARK, Entry, Store, is_damage, set_aside
-from bmsd.store.startup import reason
 
 RETRY_S: Final = 2.0
 # Of the disk budget. Two damaged stores may take as much each, and black boxes take a half.

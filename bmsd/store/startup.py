@@ -3,37 +3,27 @@
 import fcntl
 import math
 import os
-import socket
 import sqlite3
 import time
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Final, NamedTuple
+from typing import Final
 
 from bmsd import __version__
-from bmsd.config.monitor import MonitorSettings
 from bmsd.config.root import Config
-from bmsd.errors import InputError
+from bmsd.errors import InputError, reason
 from bmsd.link import shared_memory
 from bmsd.link.identity import Identity, Moment
+from bmsd.link.messages import Startup, State
 from bmsd.link.odometer import Lifetime
 from bmsd.records.events import Event, EventKind, Severity
 from bmsd.records.stored import StoredState
-from bmsd.store.database import FILE_NAME, LOSS_MARK, State, Store, is_damage, set_aside
+from bmsd.store.database import FILE_NAME, LOSS_MARK, Store, is_damage, set_aside
 
 # The monitor of a run that has just died may still be storing its last state.
 LOCK_WAIT_S: Final = 5.0
 # Latches and the precharge resistor's heat outlast a change of pack.
 _STAGES_OF_ANY_PACK: Final = ("protection", "contactors")
-
-
-class Startup(NamedTuple):
-    stored: StoredState | None
-    lost: bool  # a latch may have been lost
-    lifetime: Lifetime
-    identity: Identity
-    notes: list[Event]  # for the log book
-    fds: tuple[int, ...]  # for the monitor: the shared memory, and the lock on the store if there is one
 
 
 def recall(config: Config) -> Startup:
@@ -51,23 +41,6 @@ def recall(config: Config) -> Startup:
     if trouble:
         notes.append(_note("store", trouble, Severity.WARNING))
     return Startup(stored, bool(trouble), lifetime, identity, notes, (shared_memory.create_memory(), *locks))
-
-
-def listen(settings: MonitorSettings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.address else socket.AF_INET
-    return socket.create_server((settings.address, settings.port), family=family)
-
-
-def require_free_port(settings: MonitorSettings) -> None:
-    try:
-        listen(settings).close()
-    except OSError as error:
-        place = f"{settings.address} port {settings.port}"
-        raise InputError(f"Cannot serve on {place}: {reason(error)}. Choose another port.") from None
-
-
-def reason(error: Exception) -> str:
-    return os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
 
 
 def _lock(directory: Path) -> int:

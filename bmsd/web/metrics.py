@@ -14,8 +14,10 @@ from bmsd import __version__
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import NO_CELL
 from bmsd.link import shared_memory
-from bmsd.link.monitor_end import MonitorLink, Reading
-from bmsd.link.odometer import BUCKETS_S, Durations, pack_voltage_v
+from bmsd.link.histogram import BUCKETS_S, Durations
+from bmsd.link.messages import Reading
+from bmsd.link.monitor_end import MonitorLink
+from bmsd.link.odometer import pack_voltage_v
 from bmsd.records.commands import Constraint
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input

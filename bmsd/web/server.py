@@ -10,7 +10,7 @@ from waitress.adjustments import Adjustments
 from waitress.server import TcpWSGIServer
 
 from bmsd.config.monitor import MonitorSettings
-from bmsd.store.startup import listen
+from bmsd.web.port import listen
 
 MAX_CONNECTIONS: Final = 64
 IDLE_S: Final = 20

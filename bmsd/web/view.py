@@ -11,8 +11,9 @@ import numpy as np
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Floats, cell_number
 from bmsd.link.freeze_frame import described
-from bmsd.link.monitor_end import Reading
-from bmsd.link.odometer import BUCKETS_S, Durations, pack_voltage_v
+from bmsd.link.histogram import BUCKETS_S, Durations
+from bmsd.link.messages import Reading
+from bmsd.link.odometer import pack_voltage_v
 from bmsd.records.commands import Constraint, Limits
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Channels, Input

@@ -41,7 +41,7 @@ def config_for(tmp_path, signals, dbc=CELLS, **changes):
     return config_from(merged(merged(SMALL_PACK, content), changes), tmp_path / "pack.toml")
 
 
-def assert_decodes_as_cantools(message, chance):
+def assert_decodes_as_cantools(message, rng):
     signals = [signal for signal in message.signals if fits(message, signal)]
     readings = [
         Reading(Located(message, signal), slot, signal.scale, signal.offset) for slot, signal in enumerate(signals)
@@ -49,7 +49,7 @@ def assert_decodes_as_cantools(message, chance):
     plan, compared = plan_for(readings, len(signals))[0], 0
     for _ in range(30):
         data, channels = (
-            bytes(chance.choice([0, 1, chance.randrange(256)]) for _ in range(message.length)),
+            bytes(rng.choice([0, 1, rng.randrange(256)]) for _ in range(message.length)),
             Channels.unmapped(len(signals)),
         )
         decode_frames(plan, channels, frame(0, message.frame_id, data, flags=EXTENDED * message.is_extended_frame))
@@ -65,23 +65,21 @@ def assert_decodes_as_cantools(message, chance):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_layouts_decode_as_cantools_does(seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     for _ in range(40):
-        length, order, at, lines = chance.choice([1, 3, 8, 12, 64]), chance.randrange(2), 0, []
-        multiplexed = length > 1 and chance.random() < 0.5
-        while at + (bits := 1 if multiplexed and not at else chance.randint(1, min(64, 8 * length))) <= 8 * length:
+        length, order, at, lines = rng.choice([1, 3, 8, 12, 64]), rng.randrange(2), 0, []
+        multiplexed = length > 1 and rng.random() < 0.5
+        while at + (bits := 1 if multiplexed and not at else rng.randint(1, min(64, 8 * length))) <= 8 * length:
             start = at if order else at // 8 * 8 + 7 - at % 8
-            role = ("M" if not at else chance.choice(["", "m0", "m1"])) * multiplexed
+            role = ("M" if not at else rng.choice(["", "m0", "m1"])) * multiplexed
             scaling = (
-                "+ (1,0)"
-                if role == "M"
-                else f"{chance.choice('+-')} ({chance.uniform(-3, 3):.3f},{chance.randint(-99, 99)})"
+                "+ (1,0)" if role == "M" else f"{rng.choice('+-')} ({rng.uniform(-3, 3):.3f},{rng.randint(-99, 99)})"
             )
             lines.append(f' SG_ S{at} {role} : {start}|{bits}@{order}{scaling} [0|0] "" X\n')
-            at += bits + chance.randrange(3)
-        can_id = chance.choice([chance.randrange(2**11), 2**31 + chance.randrange(2**29)])
+            at += bits + rng.randrange(3)
+        can_id = rng.choice([rng.randrange(2**11), 2**31 + rng.randrange(2**29)])
         database = cantools.database.load_string(f"{HEADER}BO_ {can_id} M: {length} X\n{''.join(lines)}", "dbc")
-        assert assert_decodes_as_cantools(database.messages[0], chance)
+        assert assert_decodes_as_cantools(database.messages[0], rng)
 
 
 def test_floats_and_nested_multiplexers_of_real_files_decode_as_cantools_does(data):
@@ -143,16 +141,16 @@ def test_sign_scale_bus_counter_and_checksum(tmp_path):
 
 
 def test_no_frame_can_crash_the_loop():
-    rig, chance = closed_rig(), np.random.default_rng(0)
+    rig, rng = closed_rig(), np.random.default_rng(0)
     ids = [can_id for can_id, _ in rig.bms.sensors.wanted_ids(0)]
     for tick in range(500):
         frames = empty_frames(200)
-        frames["time_s"], frames["can_id"] = rig.now_s + tick / 100, chance.choice(ids, 200)
+        frames["time_s"], frames["can_id"] = rig.now_s + tick / 100, rng.choice(ids, 200)
         frames["flags"], frames["length"] = (
-            chance.choice([0, 0, 0, *range(16)], 200),
-            chance.choice([*range(9), 64, 255], 200),
+            rng.choice([0, 0, 0, *range(16)], 200),
+            rng.choice([*range(9), 64, 255], 200),
         )
-        frames["data"] = chance.integers(0, 256, (200, 64))
+        frames["data"] = rng.integers(0, 256, (200, 64))
         rig.bms.step(rig.now_s + tick / 100, frames)
     assert rig.snapshot.measured.frames_rejected > 20_000
     assert np.isfinite(rig.snapshot.commands.discharge.current_a).all()

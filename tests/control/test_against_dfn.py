@@ -6,7 +6,7 @@ import pytest
 from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.files import shipped
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.lab.estimation import Series, estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.records.commands import ChargeState

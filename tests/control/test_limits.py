@@ -88,19 +88,19 @@ def limits_for(rig, **state):
 
 
 def test_whatever_the_inputs_limits_are_finite_not_negative_and_zero_under_a_fatal_fault():
-    rig, chance = closed_rig(), np.random.default_rng(0)
+    rig, rng = closed_rig(), np.random.default_rng(0)
     snapshot, oddities = rig.snapshot, [np.nan, np.inf, -np.inf, 0, -1, 1e12]
     for _ in range(1500):
         state = {
-            name: chance.uniform(-0.2, 1.5, 12)
+            name: rng.uniform(-0.2, 1.5, 12)
             for name in ("soc", "soc_sigma", "soh_capacity", "soh_resistance", "hysteresis")
         }
-        state[chance.choice(list(state))][chance.integers(12)] = chance.choice(oddities)
-        snapshot.believed.current_a = chance.choice([*oddities, *chance.uniform(-300, 300, 20)])
-        snapshot.believed.cells.voltage_v[chance.integers(12)] = chance.choice([np.nan, *chance.uniform(2, 4.5, 40)])
-        snapshot.estimated.trusted, barred = chance.random() < 0.7, chance.random() < 0.2
+        state[rng.choice(list(state))][rng.integers(12)] = rng.choice(oddities)
+        snapshot.believed.current_a = rng.choice([*oddities, *rng.uniform(-300, 300, 20)])
+        snapshot.believed.cells.voltage_v[rng.integers(12)] = rng.choice([np.nan, *rng.uniform(2, 4.5, 40)])
+        snapshot.estimated.trusted, barred = rng.random() < 0.7, rng.random() < 0.2
         snapshot.faults.discharge_share = snapshot.faults.charge_share = float(not barred)
-        limits = limits_for(rig, temperature_c=chance.uniform(-60, 100), **state)
+        limits = limits_for(rig, temperature_c=rng.uniform(-60, 100), **state)
         assert np.isfinite(limits).all()
         assert (limits >= 0).all()
         assert (limits[0] <= 200).all()
@@ -108,18 +108,18 @@ def test_whatever_the_inputs_limits_are_finite_not_negative_and_zero_under_a_fat
 
 
 def test_a_worse_cell_never_raises_a_limit():
-    rig, chance = closed_rig(ratings=UNRATED), np.random.default_rng(1)
+    rig, rng = closed_rig(ratings=UNRATED), np.random.default_rng(1)
     rig.snapshot.believed.current_a = rig.snapshot.estimated.current_bias_a
     for _ in range(500):
         state = {
-            "soc": np.full(12, chance.uniform(0.05, 0.98)),
-            "soc_sigma": np.full(12, chance.uniform(0.003, 0.02)),
-            "soh_resistance": np.full(12, chance.uniform(0.8, 2)),
-            "soh_capacity": np.full(12, chance.uniform(0.7, 1)),
-            "temperature_c": np.full(12, chance.uniform(-15, 40)),
+            "soc": np.full(12, rng.uniform(0.05, 0.98)),
+            "soc_sigma": np.full(12, rng.uniform(0.003, 0.02)),
+            "soh_resistance": np.full(12, rng.uniform(0.8, 2)),
+            "soh_capacity": np.full(12, rng.uniform(0.7, 1)),
+            "temperature_c": np.full(12, rng.uniform(-15, 40)),
         }
-        before, name = limits_for(rig, **state)[:2], chance.choice(list(state))
-        state[name][chance.integers(12)] *= chance.uniform(0.5, 1.5)
+        before, name = limits_for(rig, **state)[:2], rng.choice(list(state))
+        state[name][rng.integers(12)] *= rng.uniform(0.5, 1.5)
         assert (limits_for(rig, **state)[:2] <= before + 2000 / 1024).all()
 
 

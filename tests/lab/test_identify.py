@@ -9,8 +9,8 @@ from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.errors import InputError
 from bmsd.files import shipped
+from bmsd.files.cycler.contents import LabRun
 from bmsd.files.cycler.reader import ReadOptions, read_test
-from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.literature.catalogue import ESTIMATORS

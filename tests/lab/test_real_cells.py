@@ -10,8 +10,8 @@ from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.control.remaining_energy import RecentLoad, remaining_wh
 from bmsd.files import shipped
+from bmsd.files.cycler.contents import LabRun
 from bmsd.files.cycler.reader import ReadOptions, read_lab_file
-from bmsd.files.cycler.results import LabRun
 from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.identify.thermal_fit import evenly, surface_rise_k

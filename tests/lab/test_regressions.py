@@ -23,11 +23,11 @@ SCENARIOS = {
 
 
 def history_of(seed, capacity, slope, peak_a, swing, x_sigma, between_s, prior, forgetting):
-    chance, count = np.random.default_rng(seed), 1000
-    spans_s = np.full(count, between_s) if between_s else chance.lognormal(np.log(1800) + 0.6**2, 0.6, count)
-    y_sigma, x = 2 * peak_a / 1024 * np.sqrt(spans_s / 12) / 3600, chance.uniform(-swing, swing, count)
-    y = (capacity + slope * np.arange(1, count + 1)) * x + chance.normal(0, y_sigma)
-    columns = x + chance.normal(0, x_sigma, count), y, np.full(count, x_sigma**2), y_sigma**2
+    rng, count = np.random.default_rng(seed), 1000
+    spans_s = np.full(count, between_s) if between_s else rng.lognormal(np.log(1800) + 0.6**2, 0.6, count)
+    y_sigma, x = 2 * peak_a / 1024 * np.sqrt(spans_s / 12) / 3600, rng.uniform(-swing, swing, count)
+    y = (capacity + slope * np.arange(1, count + 1)) * x + rng.normal(0, y_sigma)
+    columns = x + rng.normal(0, x_sigma, count), y, np.full(count, x_sigma**2), y_sigma**2
     seeded = (1.0, prior, x_sigma**2, y_sigma[0] ** 2)
     return History(
         *(np.insert(column, 0, first) if prior else column for column, first in zip(columns, seeded, strict=True)),

@@ -21,7 +21,7 @@ from bmsd.records.frames import frame, joined
 from bmsd.service import linux_can
 from bmsd.service.audit import audit_interface
 from bmsd.service.buses import Buses, Port, socket_pair
-from bmsd.service.loop_timer import Metronome
+from bmsd.service.loop_timer import LoopTimer
 from tests.live_service import Service, wait_for
 from tests.packs import closed_rig
 
@@ -172,13 +172,13 @@ def test_a_step_of_the_wall_clock_moves_no_timestamp(step_s):
 
 
 def test_missed_periods_are_counted_and_never_made_up():
-    metronome = Metronome(0.02)
-    times_s = [metronome.wait()]
+    timer = LoopTimer(0.02)
+    times_s = [timer.wait()]
     threading.Event().wait(0.11)
-    times_s += [metronome.wait() for _ in range(3)]
-    assert metronome.missed >= 5
+    times_s += [timer.wait() for _ in range(3)]
+    assert timer.missed >= 5
     assert (np.diff(times_s) > 0.0199).all()
-    assert times_s[-1] == pytest.approx(0.02 * (3 + metronome.missed))
+    assert times_s[-1] == pytest.approx(0.02 * (3 + timer.missed))
 
 
 def test_the_audit_says_how_to_mend_an_interface():

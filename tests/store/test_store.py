@@ -114,7 +114,7 @@ def test_the_log_book_is_bounded(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("kills", [5, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_kill_at_any_moment_leaves_the_store_whole_with_all_that_was_reported_stored(tmp_path, kills):
-    chance = random.Random(0)
+    rng = random.Random(0)
     for _ in range(kills):
         stored = Stored(tmp_path)
         assert not stored.startup.lost
@@ -123,7 +123,7 @@ def test_a_kill_at_any_moment_leaves_the_store_whole_with_all_that_was_reported_
                 stored.run(1e4, note="n")
             finally:
                 os._exit(1)
-        time.sleep(chance.uniform(0.02, 0.25))
+        time.sleep(rng.uniform(0.02, 0.25))
         os.kill(pid, signal.SIGKILL)
         os.waitpid(pid, 0)
         words, reading = stored.reader.words, stored.reader.reading()

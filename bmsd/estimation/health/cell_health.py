@@ -18,12 +18,11 @@ from bmsd.estimation.health.capacity import (
 from bmsd.estimation.health.core_temperature import Thermals, update_temperatures
 from bmsd.estimation.health.delta_filter import Peers
 from bmsd.estimation.health.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
-from bmsd.estimation.soc.filtering import TRACKING
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.estimates import CellEstimates
+from bmsd.records.estimates import TRACKING, CellEstimates
 from bmsd.records.health import NOTABLE_LEAK, CellHealth
 
 FEWEST_PEERS: Final = 4
@@ -37,7 +36,7 @@ _LASTING_LEAK: Final = 0.04  # of the capacity: a leak that has taken so much ne
 _RELEASE: Final = 0.75  # of its threshold, below which a warning ends
 
 
-class Checkup(NamedTuple):
+class HealthBank(NamedTuple):
     tables: CellTables
     thermal: Thermals
     estimates: CellEstimates
@@ -70,7 +69,7 @@ class Checkup(NamedTuple):
 
 
 @kernel
-def check_up(state: Checkup, duration_s: float, current_a: float, removed_ah: float, rested_s: float) -> None:
+def update_health(state: HealthBank, duration_s: float, current_a: float, removed_ah: float, rested_s: float) -> None:
     """`current_a` is the present current. `removed_ah` is NaN where charge may have moved uncounted."""
     tables, estimates, health, pack = state.tables, state.estimates, state.health, state.pack
     update_temperatures(tables, state.thermal, estimates, health, state.measured_c, duration_s, current_a)
@@ -112,7 +111,7 @@ def _at_an_end(pack: Record, voltage_v: float, current_c: float) -> bool:
 
 
 @kernel
-def _follow_peers(state: Checkup, duration_s: float, removed: float, per_a: float) -> None:
+def _follow_peers(state: HealthBank, duration_s: float, removed: float, per_a: float) -> None:
     deltas, count, size_ah = state.peers, len(state.cells), state.tables.capacity_ah
     usual = delta_filter.bled_from_median(deltas, state.bleed_a, per_a)
     for cell in range(count):
@@ -141,7 +140,7 @@ def _outlier(scores: Floats, count: int, before: int) -> int:
 
 
 @kernel
-def _warn(state: Checkup) -> None:
+def _warn(state: HealthBank) -> None:
     health, pack, count, scores = state.health, state.pack, len(state.cells), state.peers.corrected_v
     for cell in range(count):
         sigmas = 1.5 if health.leaked[cell] > _LASTING_LEAK else 3.0
@@ -167,11 +166,11 @@ def _warn(state: Checkup) -> None:
 
 
 @kernel
-def check_pack(
-    state: Checkup, duration_s: float, current_a: float, removed_ah: float, rested_s: float
+def update_pack_health(
+    state: HealthBank, duration_s: float, current_a: float, removed_ah: float, rested_s: float
 ) -> tuple[object, ...]:
-    """`check_up`, and the figures of the worst cells."""
-    check_up(state, duration_s, current_a, removed_ah, rested_s)
+    """`update_health`, and the figures of the worst cells."""
+    update_health(state, duration_s, current_a, removed_ah, rested_s)
     health, pack, weakest, resistance, hottest_c = state.health, state.pack, 0, math.nan, math.nan
     for cell in range(len(state.cells)):
         if not health.soh_capacity[cell] >= health.soh_capacity[weakest] and not math.isnan(

@@ -6,7 +6,7 @@ import numpy as np
 
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
-from bmsd.estimation.health.cell_health import Checkup, check_pack
+from bmsd.estimation.health.cell_health import HealthBank, update_pack_health
 from bmsd.estimation.health.remaining_life import Trend
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
@@ -19,7 +19,7 @@ from bmsd.records.stored_arrays import packed, unpacked
 class HealthEstimator:
     def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
-        self.state = Checkup.allocate(
+        self.state = HealthBank.allocate(
             cell,
             config.health,
             snapshot.estimated.cells,
@@ -27,7 +27,7 @@ class HealthEstimator:
             snapshot.believed.cells.temperature_c,
             snapshot.commands.bleed_a,
         )
-        self._check = bind(check_pack, self.state, example=(0.0, 0.0, 0.0, 0.0))
+        self._check = bind(update_pack_health, self.state, example=(0.0, 0.0, 0.0, 0.0))
         self._trend = Trend(config.health.end_of_life)
         self._due = Every(config.rates.health_s)
         self._time_s, self._discharged_ah, self._gaps = math.nan, 0.0, 0

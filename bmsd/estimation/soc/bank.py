@@ -25,7 +25,7 @@ STATE_NAMES: Final = (
     "resistance",
     "bias_c",  # of the current sensor; all cells are held to one value
 )
-SURVEY_POINTS: Final = 201
+GRID_POINTS: Final = 201
 STATES: Final = len(STATE_NAMES)
 SOC, THIRD_PAIR, FOURTH_PAIR, HYSTERESIS, REST_ERROR, LOAD_ERROR, OFFSET, INVERSE_CAPACITY, RESISTANCE, BIAS = range(
     STATES
@@ -72,7 +72,7 @@ class Bank(NamedTuple):
     cells: Records
     pack: Record
     estimates: CellEstimates
-    survey_weights: Floats
+    grid_weights: Floats
 
 
 def allocate_bank(
@@ -92,7 +92,7 @@ def allocate_bank(
         stored_soc=math.nan,  # a hint for the first voltage, which may be wrong
         stored_sigma=0.0,
         doubted=False,  # charge may have moved unseen, so the next voltage may start the cell afresh
-        surveyed_sigma=0.0,  # of a SOC that was found by survey in this update
+        initial_sigma=0.0,  # of a SOC that was found on the grid in this update
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,
@@ -132,5 +132,5 @@ def allocate_bank(
         cells,
         pack,
         estimates,
-        np.zeros(SURVEY_POINTS),
+        np.zeros(GRID_POINTS),
     )

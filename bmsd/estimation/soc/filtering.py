@@ -17,7 +17,7 @@ from bmsd.estimation.soc.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.estimation.soc.initial_soc import survey, widen_soc
+from bmsd.estimation.soc.initial_soc import find_initial_soc, widen_soc
 from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
 from bmsd.estimation.soc.process_model import move_points, plan_step
 from bmsd.estimation.soc.srukf import (
@@ -32,9 +32,7 @@ from bmsd.estimation.soc.srukf import (
 )
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH
-from bmsd.records.estimates import FilterStatus
-
-UNKNOWN, TRACKING, GATED, DIVERGED = (int(status) for status in FilterStatus)
+from bmsd.records.estimates import DIVERGED, GATED, TRACKING, UNKNOWN
 
 # In standard deviations of the innovation. Between the two a sample counts for less and less.
 _FULL_TRUST, _NO_TRUST = 3.0, 10.0
@@ -63,13 +61,13 @@ def update_filters(bank: Bank, duration_s: float, current_a: float, counted: boo
             sampled |= _admit(bank, index, duration_s)
         if sampled:
             _expect(bank, first)
-            if _survey_doubted(bank, first, last):
+            if _restart_doubted(bank, first, last):
                 _expect(bank, first)
             for index in range(first, last):
                 _gate(bank, index)
             correct(belief, first, terms.innovation_v, terms.noise_variance)
         for index in range(first, last):
-            if bank.cells[index].surveyed_sigma > 0.0:
+            if bank.cells[index].initial_sigma > 0.0:
                 widen_soc(bank, index, index - first)
             _check(bank, index)
             _watch_misfit(bank, index)
@@ -101,9 +99,9 @@ def _admit(bank: Bank, index: int, duration_s: float) -> bool:
 
 
 @kernel
-def _survey_doubted(bank: Bank, first: int, last: int) -> bool:
+def _restart_doubted(bank: Bank, first: int, last: int) -> bool:
     """Start afresh the cells that have no SOC, and those in doubt whose SOC is vague or is contradicted."""
-    terms, status, surveyed = bank.terms, bank.estimates.status, False
+    terms, status, restarted = bank.terms, bank.estimates.status, False
     for index in range(first, last):
         cell = bank.cells[index]
         if not cell.sampled or not (cell.doubted or status[index] == UNKNOWN):
@@ -119,10 +117,10 @@ def _survey_doubted(bank: Bank, first: int, last: int) -> bool:
                 continue
             cell.unsettled = _UNSETTLED
             cell.stored_soc, cell.stored_sigma = bank.belief.mean[SOC, index], soc_sigma
-        survey(bank, index)
+        find_initial_soc(bank, index)
         set_terms(bank, index)
-        surveyed = True
-    return surveyed
+        restarted = True
+    return restarted
 
 
 @inline
@@ -140,7 +138,7 @@ def _gate(bank: Bank, index: int) -> None:
         terms.noise_variance[index] += innovation_v**2 / _FULL_TRUST**2 - variance
     if (
         innovation_v**2 <= _NO_TRUST**2 * (terms.expected_variance[index] + terms.sample_variance[index])
-        or cell.surveyed_sigma > 0.0
+        or cell.initial_sigma > 0.0
     ):
         leftover_v = (
             innovation_v * terms.noise_variance[index] / (terms.expected_variance[index] + terms.noise_variance[index])

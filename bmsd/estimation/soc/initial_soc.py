@@ -13,6 +13,7 @@ from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at
 from bmsd.estimation.soc.bank import (
     BIAS,
     FOURTH_PAIR,
+    GRID_POINTS,
     HYSTERESIS,
     INVERSE_CAPACITY,
     LOAD_ERROR,
@@ -21,7 +22,6 @@ from bmsd.estimation.soc.bank import (
     REST_ERROR,
     SOC,
     STATES,
-    SURVEY_POINTS,
     THIRD_PAIR,
     Bank,
 )
@@ -30,7 +30,7 @@ from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
 
 _TRIMMINGS, _TRIMMED_BEYOND = 4, 3.0
-_STEP: Final = 1.0 / (SURVEY_POINTS - 1)
+_STEP: Final = 1.0 / (GRID_POINTS - 1)
 _STORED_TRUST: Final = 0.9  # the chance that a stored SOC is right
 _JUST_CHARGED: Final = 0.05  # the weight of exactly full, where every charge ends
 _HYSTERESIS_SIGMA: Final = 0.6
@@ -97,7 +97,7 @@ def _main_mode(weights: Floats) -> tuple[float, float]:
     soc, sigma = 0.5, 1.0
     for _ in range(_TRIMMINGS):
         total = first_moment = second_moment = 0.0
-        for point in range(SURVEY_POINTS):
+        for point in range(GRID_POINTS):
             at = point * _STEP
             if abs(at - soc) < _TRIMMED_BEYOND * sigma:
                 weight = weights[point]
@@ -112,20 +112,20 @@ def _main_mode(weights: Floats) -> tuple[float, float]:
 
 
 @kernel
-def survey(bank: Bank, index: int) -> None:
+def find_initial_soc(bank: Bank, index: int) -> None:
     """Restart the cell at the SOC that its sample suggests, as if that were certain. `widen_soc` must follow."""
     cell, belief = bank.cells[index], bank.belief
-    for point in range(SURVEY_POINTS):
+    for point in range(GRID_POINTS):
         soc, prior = point * _STEP, 1.0 - _STORED_TRUST
         if not math.isnan(cell.stored_soc):
             sigma = max(cell.stored_sigma, _STEP)
             prior += (
                 _STORED_TRUST * math.exp(-0.5 * ((soc - cell.stored_soc) / sigma) ** 2) / (sigma * math.sqrt(math.tau))
             )
-        if point == SURVEY_POINTS - 1:
+        if point == GRID_POINTS - 1:
             prior += _JUST_CHARGED / _STEP
-        bank.survey_weights[point] = prior * _likelihood(bank, index, soc)
-    soc, cell.surveyed_sigma = _main_mode(bank.survey_weights)
+        bank.grid_weights[point] = prior * _likelihood(bank, index, soc)
+    soc, cell.initial_sigma = _main_mode(bank.grid_weights)
     cell.stored_soc = math.nan
 
     past = _history(bank, soc, (bank.samples.current_a[index] - bank.pack.bias_a) / bank.tables.capacity_ah)
@@ -142,10 +142,10 @@ def survey(bank: Bank, index: int) -> None:
 
 @kernel
 def widen_soc(bank: Bank, index: int, lane: int) -> None:
-    """After the correction, give SOC the survey's spread. Were SOC higher, the other states would explain less."""
-    belief, sigma = bank.belief, bank.cells[index].surveyed_sigma
+    """After the correction, give SOC the grid's spread. Were SOC higher, the other states would explain less."""
+    belief, sigma = bank.belief, bank.cells[index].initial_sigma
     step_v = sigma * open_circuit_slope_v(bank.tables, belief.mean[SOC, index], sigma)
     for state in range(STATES):
         belief.root[state, SOC, index] = -belief.gain[state, lane] * step_v
     belief.root[SOC, SOC, index] = sigma
-    bank.cells[index].surveyed_sigma = 0.0
+    bank.cells[index].initial_sigma = 0.0

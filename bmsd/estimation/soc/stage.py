@@ -11,7 +11,6 @@ from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
 from bmsd.estimation.soc.bank import BIAS, SOC, STATE_NAMES, STATES, allocate_bank
-from bmsd.estimation.soc.filtering import DIVERGED, TRACKING, UNKNOWN
 from bmsd.estimation.soc.gauge import Counter, Gauge, PackSoc
 from bmsd.estimation.soc.sample_selection import Feed, update_from_feed
 from bmsd.estimation.soc.tuning import tuning_for
@@ -19,6 +18,7 @@ from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
 from bmsd.records.contactors import Circuit
+from bmsd.records.estimates import DIVERGED, TRACKING, UNKNOWN
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved
@@ -32,7 +32,7 @@ _EMPTY_MARGIN_V: Final = 0.02
 _TRIANGLE: Final = np.tril_indices(STATES)
 
 
-class Estimator:
+class SocEstimator:
     def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
         self._snapshot, self._ratings = snapshot, config.ratings
         self._in_control, self._capacity_ah = config.in_control, cell.tables.capacity_ah

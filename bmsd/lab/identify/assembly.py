@@ -12,7 +12,7 @@ from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import FORMAT_VERSION, CellFile
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.fit_rows import Memory, Rows
-from bmsd.lab.identify.soc_placement import Chart
+from bmsd.lab.identify.soc_placement import Placement
 from bmsd.lab.identify.surfaces import (
     FIRST_PAIR,
     HYSTERESIS,
@@ -31,21 +31,21 @@ _NEAR_K: Final = 7.0
 _PRIOR_ROWS: Final = 20.0  # of the overall error, so that a corner without data does not look exact
 
 
-def assemble(name: str, charted: Chart, model: Model, memory: Memory, rows: Rows, **extras: Any) -> CellFile:
+def assemble(name: str, placement: Placement, model: Model, memory: Memory, rows: Rows, **extras: Any) -> CellFile:
     tables = np.exp(model.logs)
     rest_v, load_ohm = _errors(model, rows)
     content = {
         "format_version": FORMAT_VERSION,
         "name": name,
-        "capacity_ah": charted.capacity_ah,
-        "coulombic_efficiency": charted.coulombic_efficiency,
-        "voltage_min_v": charted.voltage_min_v,
-        "voltage_max_v": charted.voltage_max_v,
+        "capacity_ah": placement.capacity_ah,
+        "coulombic_efficiency": placement.coulombic_efficiency,
+        "voltage_min_v": placement.voltage_min_v,
+        "voltage_max_v": placement.voltage_max_v,
         "coverage": _coverage(model, rows),
         "open_circuit": {"soc": OCV_SOC, "voltage_v": model.ocv_v},
         "dynamics": {
             **memory._asdict(),
-            "pair_doubt": _pair_doubt(charted),
+            "pair_doubt": _pair_doubt(placement),
             "kinetic_v": np.exp(model.log_kinetic_v),
             "soc": model.soc,
             "temperature_c": model.temperature_c,
@@ -120,10 +120,10 @@ def _errors(model: Model, rows: Rows) -> tuple[Floats, Floats]:
     return np.maximum(found[0], _LEAST_ERROR_V + _UNSEEN_OCV_V * unseen), np.maximum(found[1], least_ohm)
 
 
-def _pair_doubt(charted: Chart) -> float:
+def _pair_doubt(placement: Placement) -> float:
     """Steps at the two ends, where every cycle turns, say little of the middle."""
     steps = [
-        track.soc[1:][np.abs(np.diff(track.run.current_a)) > 0.2 * charted.capacity_ah] for track in charted.tracks
+        track.soc[1:][np.abs(np.diff(track.run.current_a)) > 0.2 * placement.capacity_ah] for track in placement.tracks
     ]
     counts, _ = np.histogram(np.concatenate(steps), bins=7, range=(0.15, 0.85))
     return float(np.mean(counts == 0))

@@ -9,12 +9,12 @@ from bmsd import __version__
 from bmsd.config.cell_file import CellFile
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.errors import InputError
-from bmsd.files.cycler.results import LabRun, Sweep
+from bmsd.files.cycler.contents import LabRun, Sweep
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.lab.identify.assembly import assemble
 from bmsd.lab.identify.depletion import fit_depletion
 from bmsd.lab.identify.fit_rows import Memory, Rows, build_rows, pick_rows
-from bmsd.lab.identify.soc_placement import Chart, chart
+from bmsd.lab.identify.soc_placement import Placement, place_on_soc_axis
 from bmsd.lab.identify.surfaces import FIRST_PAIR, KINETIC, OHMIC, Model, predict_v
 from bmsd.lab.identify.table_fit import first_guess, refine
 from bmsd.lab.identify.thermal_fit import core_temperature_c, fit_thermal
@@ -44,7 +44,7 @@ class Validation(NamedTuple):
 
 class Identified(NamedTuple):
     cell: CellFile
-    chart: Chart
+    placement: Placement
     rows: Rows
     error_v: Floats  # measured less modelled
     validation: Validation
@@ -64,8 +64,8 @@ def identify(
     if not runs:
         raise InputError(f"{tests[0].path}: an impedance sweep shows no capacity or OCV. Add a discharge from full.")
     advance("placing the tests")
-    charted = chart(runs)
-    tracks, capacity_ah = charted.tracks, charted.capacity_ah
+    placement = place_on_soc_axis(runs)
+    tracks, capacity_ah = placement.tracks, placement.capacity_ah
     picks = pick_rows(tracks, capacity_ah)
     rows = build_rows(tracks, picks, [track.run.temperature_c for track in tracks], _MEMORIES[0])
     if len(rows.soc) < _FEWEST_ROWS:
@@ -103,8 +103,8 @@ def identify(
         "notes": notes,
     }
     extras = {key: found.model_dump() for key, found in (("thermal", thermal), ("depletion", depletion)) if found}
-    cell = assemble(name, charted, model, memory, rows, provenance=provenance, **extras)
-    return Identified(cell, charted, rows, rows.voltage_v - predict_v(model, rows), validation, sweeps)
+    cell = assemble(name, placement, model, memory, rows, provenance=provenance, **extras)
+    return Identified(cell, placement, rows, rows.voltage_v - predict_v(model, rows), validation, sweeps)
 
 
 def _temperature_knots(rows: Rows) -> Floats:

@@ -52,7 +52,7 @@ def write_report(identified: Identified, notes: list[str], path: Path) -> None:
             number(float(np.abs(track.run.current_a).max()) / cell.capacity_ah, 2, "C"),
             number(_rms_mv(identified.error_v[rows.run == position]), 1, "mV"),
         )
-        for position, track in enumerate(identified.chart.tracks)
+        for position, track in enumerate(identified.placement.tracks)
     ]
     page = render(
         Path(__file__).with_name("report.html"),

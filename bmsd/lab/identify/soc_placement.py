@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.kernels.arrays import Floats, Ints
 
 _ROUND_V: Final = 0.05
@@ -23,7 +23,7 @@ class Track(NamedTuple):
     starts_full: bool
 
 
-class Chart(NamedTuple):
+class Placement(NamedTuple):
     tracks: list[Track]
     capacity_ah: float
     coulombic_efficiency: float
@@ -36,7 +36,7 @@ def steps_s(run: LabRun) -> Floats:
     return np.diff(run.time_s, prepend=run.time_s[0])
 
 
-def chart(runs: Sequence[LabRun]) -> Chart:
+def place_on_soc_axis(runs: Sequence[LabRun]) -> Placement:
     low_v, high_v = _window(runs)
     moved = [run.current_a * steps_s(run) / 3600 for run in runs]
     rough_ah = max(float(np.ptp(np.cumsum(each))) for each in moved)
@@ -63,7 +63,7 @@ def chart(runs: Sequence[LabRun]) -> Chart:
     closures = [ratio for _, _, ratios in placed for ratio in ratios]
     # A loop that misses by more than this shows the cycler's offset, not the cell's losses.
     efficiency = float(np.median(closures)) if closures else 1.0
-    return Chart(tracks, capacity_ah, efficiency if 0.99 <= efficiency <= 1 else 1.0, low_v, high_v, notes)
+    return Placement(tracks, capacity_ah, efficiency if 0.99 <= efficiency <= 1 else 1.0, low_v, high_v, notes)
 
 
 def _window(runs: Sequence[LabRun]) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Final
 
 from bmsd.cell.model import PackCell
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.lab.estimation import Results, Series, estimate
 from bmsd.lab.literature import kalman
 from bmsd.lab.literature.kalman import Noise

@@ -2,7 +2,7 @@
 
 from bmsd.cell.equations import CellState
 from bmsd.cell.model import PackCell
-from bmsd.control.voltage_limit import Headroom, follow_load
+from bmsd.control.voltage_limit import VoltageLimiter, follow_load
 from bmsd.kernels.jit import inline, kernel
 from bmsd.lab.estimation import Results, Series, note_limits
 from bmsd.records.estimates import RC_PAIRS, CellEstimates, Estimates
@@ -26,14 +26,16 @@ def results_of(trace: Trace, series: Series, cell: PackCell, limits: bool) -> Re
     names = ("soc", "soc_sigma", "voltage_model_v", "soh_capacity", "soh_capacity_sigma", "soh_resistance")
     results = Results.allocate(len(trace.soc))._replace(**{name: getattr(trace, name) for name in names})
     if limits:
-        room = Headroom.allocate(cell, Estimates.allocate(1).cells)
-        _add_limits(trace, series, room, (cell.file.voltage_min_v, cell.file.voltage_max_v), results)
+        limiter = VoltageLimiter.allocate(cell, Estimates.allocate(1).cells)
+        _add_limits(trace, series, limiter, (cell.file.voltage_min_v, cell.file.voltage_max_v), results)
     return results
 
 
 @kernel
-def _add_limits(trace: Trace, series: Series, room: Headroom, window_v: tuple[float, float], results: Results) -> None:
-    now = room.estimates
+def _add_limits(
+    trace: Trace, series: Series, limiter: VoltageLimiter, window_v: tuple[float, float], results: Results
+) -> None:
+    now = limiter.estimates
     now.voltage_offset_v[0] = now.soh_resistance_sigma[0] = 0.0
     for row in range(len(trace.soc)):
         now.soc[0], now.hysteresis[0], now.temperature_c[0] = (
@@ -45,5 +47,5 @@ def _add_limits(trace: Trace, series: Series, room: Headroom, window_v: tuple[fl
         now.soc_sigma[0] = trace.soc_sigma[row] if trace.soc_sigma[row] > 0.0 else 0.0
         for pair in range(RC_PAIRS):
             now.polarisation_a[pair, 0] = trace.polarisation_a[pair, row]
-        follow_load(room, series.current_a[row], series.time_s[row] - series.time_s[max(row - 1, 0)])
-        note_limits(room, window_v, series.current_a[row], results, row)
+        follow_load(limiter, series.current_a[row], series.time_s[row] - series.time_s[max(row - 1, 0)])
+        note_limits(limiter, window_v, series.current_a[row], results, row)

@@ -21,10 +21,10 @@ WARNINGS = {
 
 def drive(rig, until_soc=0.2, until=lambda: False):
     """A load that changes every ten seconds, with a mean of about 0.6C."""
-    chance = np.random.default_rng(round(rig.now_s))
+    rng = np.random.default_rng(round(rig.now_s))
     assert rig.plant.connected or rig.close()
     while rig.plant.cells.soc.min() > until_soc and rig.plant.connected and not until():
-        rig.plant.load_a = chance.uniform(-25, 100)
+        rig.plant.load_a = rng.uniform(-25, 100)
         rig.run(10)
     rig.plant.load_a = 0
 
@@ -149,9 +149,9 @@ def test_the_core_temperature_follows_the_truth_even_where_there_is_no_sensor():
 
 
 def test_the_trend_waits_for_history_and_then_brackets_the_truth():
-    trend, chance = Trend(0.8), np.random.default_rng(0)
+    trend, rng = Trend(0.8), np.random.default_rng(0)
     for cycles in range(300):
-        trend.add(cycles, 1 - cycles / 5000 + chance.normal(0, 0.003))
+        trend.add(cycles, 1 - cycles / 5000 + rng.normal(0, 0.003))
         assert cycles > 45 or math.isnan(trend.cycles_left()[0])
     left, low, high = trend.cycles_left()
     assert low < 700 < high

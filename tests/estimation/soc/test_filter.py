@@ -33,9 +33,9 @@ def test_the_linear_example_of_plett_section_3_6():
 
 def test_it_matches_filterpy_on_the_same_model():
     bank, _ = running_bank(1)
-    peer, chance = PeerFilter(bank), np.random.default_rng(1)
+    peer, rng = PeerFilter(bank), np.random.default_rng(1)
     for _ in range(300):
-        current_a = bank.samples.current_a[0] = chance.uniform(20, 200)
+        current_a = bank.samples.current_a[0] = rng.uniform(20, 200)
         voltage_v = bank.samples.voltage_v[0] = 3.81 - 4e-4 * current_a
         update_filters(bank, 1.0, current_a, True)
         peer.step(1.0, current_a, voltage_v)

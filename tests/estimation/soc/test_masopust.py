@@ -15,7 +15,7 @@ from bmsd.config.cell_file import load_cell_file
 from bmsd.config.estimator import EstimatorSettings
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
-from bmsd.files.cycler.results import LabRun
+from bmsd.files.cycler.contents import LabRun
 from bmsd.lab.estimation import estimate
 
 TRUE_AH = 3.4
@@ -33,10 +33,8 @@ def test_his_figures_are_met(name):
     file = load_cell_file(shipped.CELLS / "panasonic-18650pf.toml").model_copy(update={"capacity_ah": believed_ah})
     cell = scaled_cell(file)._replace(tables=build_tables(file, error_ratio=0.02))
     cell = cell._replace(thermal=cell.thermal.scaled(1e6))  # his cell has one temperature
-    chance, steps = np.random.default_rng(0), 40_000
-    currents_a = (chance.uniform(0, 2, steps // 50).repeat(50) * np.where(np.arange(steps) // 8000 % 2, -1, 1)).clip(
-        -2, 2
-    )
+    rng, steps = np.random.default_rng(0), 40_000
+    currents_a = (rng.uniform(0, 2, steps // 50).repeat(50) * np.where(np.arange(steps) // 8000 % 2, -1, 1)).clip(-2, 2)
     state, hold, rows = CellState(1 - missing_ah / TRUE_AH, temperature_c), hold_for(cell.tables, 1.0), []
     currents_a[0] = 0.0
     for step, current_a in enumerate(currents_a):
@@ -48,7 +46,7 @@ def test_his_figures_are_met(name):
         Path(name),
         np.arange(steps, dtype=float),
         currents_a,
-        voltage_v + chance.normal(0, 0.001, steps),
+        voltage_v + rng.normal(0, 0.001, steps),
         np.full(steps, temperature_c),
         False,
     )
