@@ -15,10 +15,10 @@ evidence: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(PYTEST_FLAGS)
 
 coverage: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" tests/safety --ignore=tests/safety/test_campaigns.py \
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" tests/plausibility tests/protection tests/control/contactors \
 		--interpret=bmsd.protection --interpret=bmsd.plausibility \
 		--cov-branch --cov-fail-under=100 --cov-report=term-missing:skip-covered --cov=bmsd/protection --cov=bmsd/plausibility \
-		$(foreach name,contactors precharge refusals request switchgear,--cov=bmsd.control.$(name))
+		--cov=bmsd/control/contactors
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

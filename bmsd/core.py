@@ -13,6 +13,7 @@ from bmsd.estimation.soc.stage import SocEstimator
 from bmsd.plausibility.stage import Plausibility
 from bmsd.protection.stage import Protection
 from bmsd.records.frames import Frames
+from bmsd.records.last_tick import LastTick
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import Saved, StoredState
 
@@ -24,19 +25,31 @@ class Remembers(Protocol):
 
 
 class Bms:
-    """Construction reads the DBC and cell files and compiles every kernel; `step` does neither."""
+    """Construction reads the DBC and cell files and compiles every kernel; `step` does neither.
+
+    Each record is allocated once and filled in place by one stage, whose `out` it is. So a stage can bind its kernels
+    to the arrays of the records that it reads, and must then be handed those same records at every tick.
+    """
 
     def __init__(self, config: Config, stored: StoredState | None = None) -> None:
         cell = pack_cell(config.pack)
         self.sensors = Sensors(config)
         self.snapshot = snapshot = Snapshot.around(self.sensors.measured)
-        self.plausibility = Plausibility(config, cell, snapshot)
-        self.estimator = SocEstimator(config, cell, snapshot)
-        self.health = HealthEstimator(config, cell, snapshot)
+        self._last = last = LastTick.of(snapshot)
+        measured, believed, estimated = snapshot.measured, snapshot.believed, snapshot.estimated
+        health, log = snapshot.health, snapshot.events.append
+        self.plausibility = Plausibility(config, cell, measured, last, out=believed)
+        self.estimator = SocEstimator(config, cell, measured, believed, last, out=estimated)
+        self.health = HealthEstimator(config, cell, believed, estimated, last, out=health)
         self.publisher = Publisher(config, snapshot)
-        self.protection = Protection(config, snapshot, cell.tables.capacity_ah, self.publisher.relay_buses)
-        self.contactors = ContactorControl(config, snapshot)
-        self.controller = Controller(config, cell, snapshot)
+        capacity_ah, relay_buses = cell.tables.capacity_ah, self.publisher.relay_buses
+        self.protection = Protection(
+            config, capacity_ah, relay_buses, measured, believed, last, out=snapshot.faults, log=log
+        )
+        self.contactors = ContactorControl(config, measured, out=snapshot.contactors, log=log)
+        self.controller = Controller(
+            config, cell, measured, believed, estimated, health, out=snapshot.commands, log=log
+        )
         self._remembering: dict[str, Remembers] = {
             "plausibility": self.plausibility,
             "estimator": self.estimator,
@@ -52,16 +65,19 @@ class Bms:
 
     def step(self, now_s: float, received: Frames) -> Frames:
         """Take the frames that arrived up to `now_s`. Those to send, most urgent first, last until the next step."""
-        self.snapshot.time_s = now_s
-        self.snapshot.events.clear()
-        self.sensors.read(now_s, received, self.snapshot.believed.current_signal)
-        self.plausibility.check(now_s)
-        self.estimator.update(now_s)
-        self.health.update(now_s)
-        self.protection.check(now_s)
-        self.contactors.decide(now_s)
-        self.controller.decide(now_s)
-        return self.publisher.due(now_s)
+        snapshot = self.snapshot
+        snapshot.time_s = now_s
+        snapshot.events.clear()
+        host, last = snapshot.host, self._last.take(snapshot)
+
+        measured = self.sensors.read(now_s, received, last.current_signal)
+        believed = self.plausibility.check(now_s, measured, host, last)
+        estimated = self.estimator.update(now_s, measured, believed, last)
+        health = self.health.update(now_s, believed, estimated, last)
+        faults = self.protection.check(now_s, measured, believed, estimated, health, host, last)
+        contactors = self.contactors.decide(now_s, measured, believed, faults, host)
+        self.controller.decide(now_s, measured, believed, estimated, health, faults, contactors, host)
+        return self.publisher.due(now_s, snapshot)
 
     def abort(self, now_s: float) -> Frames:
         """Frames that switch everything off. They rest on no stage's state, so they serve after an exception."""

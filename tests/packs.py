@@ -4,6 +4,7 @@ from pathlib import Path
 
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import config_from
+from bmsd.control.inputs import Tick
 from bmsd.records.events import EventKind
 from bmsd.records.measurements import Input
 from bmsd.sim.rig import Rig
@@ -79,3 +80,8 @@ class Stand:
         readings[[Input.CURRENT, Input.SECOND_CURRENT]] = current_a * self._rig.config.pack.parallel
         readings[FIRST_CELL : FIRST_CELL + self._cells] = voltage_v
         readings[FIRST_CELL + self._cells :] = temperature_c
+
+
+def control_inputs(now_s, snapshot):
+    records = ("measured", "believed", "estimated", "health", "faults", "contactors", "host")
+    return Tick(now_s, *(getattr(snapshot, name) for name in records))

@@ -10,6 +10,7 @@ from bmsd.plausibility.stage import Plausibility
 from bmsd.protection.stage import Protection
 from bmsd.protection.symptoms import Symptom
 from bmsd.records.contactors import ContactorState
+from bmsd.records.last_tick import LastTick
 from bmsd.records.measurements import Input, Request
 from bmsd.records.snapshot import Snapshot
 from tests.packs import merged, small_pack
@@ -50,18 +51,26 @@ class Bench:
         self.snapshot = snapshot = Snapshot.around(self.measured)
         self.believed, self.faults, self.commands = snapshot.believed, snapshot.faults, snapshot.commands
         self.commands.allowed_a[:] = 200, 80
-        self.stages = [
-            Plausibility(self.config, self.cell, snapshot),
-            Protection(self.config, snapshot, self.capacity_ah, self._relay_buses),
-        ]
+        self.last, self.log = LastTick.of(snapshot), snapshot.events.append
+        self.plausibility = Plausibility(self.config, self.cell, self.measured, self.last, out=self.believed)
+        self.protect()
+
+    def protect(self):
+        """Anew, since protection looks at the signals' checksums only once."""
+        reads = self.measured, self.believed, self.last
+        self.protection = Protection(
+            self.config, self.capacity_ah, self._relay_buses, *reads, out=self.faults, log=self.log
+        )
 
     def _channels(self):
         return self.measured.cell_voltage, self.measured.temperature, self.measured.inputs
 
     def restart(self, off_s=0.0):
-        saved = json.loads(json.dumps([stage.save() for stage in self.stages], allow_nan=False))
+        saved = json.loads(
+            json.dumps([stage.save() for stage in (self.plausibility, self.protection)], allow_nan=False)
+        )
         self._start()
-        for stage, its in zip(self.stages, saved, strict=True):
+        for stage, its in zip((self.plausibility, self.protection), saved, strict=True):
             stage.restore(its, off_s)
         self.switch(Request.OFF)
 
@@ -98,12 +107,14 @@ class Bench:
         measured.cell_current_a[~np.isnan(self.cells_v)] = self.inputs[Input.CURRENT]
         measured.cell_sum_v = self.cells_v.sum()
         self.snapshot.events.clear()
+        self.plausibility.check(self.now_s, measured, self.snapshot.host, self.last.take(self.snapshot))
         self.step()
         self.events += self.snapshot.events
 
     def step(self):
-        for stage in self.stages:
-            stage.check(self.now_s)
+        """What follows the plausibility stage."""
+        estimated, health, host = self.snapshot.estimated, self.snapshot.health, self.snapshot.host
+        self.protection.check(self.now_s, self.measured, self.believed, estimated, health, host, self.last)
 
     def run(self, duration_s, **readings):
         self.set(**readings)
@@ -126,7 +137,7 @@ class Bench:
 
     def symptom(self, name, field="value"):
         """For each channel."""
-        return self.stages[1]._state.symptoms[field][Symptom[name.upper()]]
+        return self.protection._state.symptoms[field][Symptom[name.upper()]]
 
     @property
     def standing(self):
@@ -143,7 +154,7 @@ class Bench:
     @property
     def ohm(self):
         """Of one cell over 1 s, at the present temperature."""
-        return self.stages[0].state.memory.pack.ohm
+        return self.plausibility.state.memory.pack.ohm
 
 
 def driving(current_a=50, step_s=0.1, **changes):

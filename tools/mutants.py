@@ -27,18 +27,20 @@ from tqdm import tqdm
 ROOT = Path(__file__).resolve().parent.parent
 WORK = ROOT / "build/mutants"
 KERNELS = ("bmsd/plausibility", "bmsd/protection")
-CONTROL = ("contactors", "precharge", "refusals", "request", "switchgear", "charging", "charge_current", "charge_watch")
+CONTROL = ("charging", "charge_current", "charge_watch")
 # The table is data, and the manual's copy of it would kill every mutant there without proving anything.
 SOURCES = sorted(
-    {*(path for package in KERNELS for path in (ROOT / package).glob("*.py"))}
-    - {ROOT / "bmsd/protection/table.py", ROOT / "bmsd/protection/symptoms.py"}
+    {*(path for package in (*KERNELS, "bmsd/control/contactors") for path in (ROOT / package).glob("*.py"))}
+    - {ROOT / "bmsd/protection/fault_table.py", ROOT / "bmsd/protection/symptoms.py"}
     | {ROOT / f"bmsd/control/{name}.py" for name in CONTROL}
 )
 TESTS = (
-    "tests/safety",
+    "tests/plausibility",
+    "tests/protection",
+    "tests/control/contactors",
+    "tests/control/test_charger.py",
     "tests/control/test_charging.py",
     "tests/control/test_life_on_a_plug.py",
-    "--ignore-glob=*campaigns.py",  # too slow with the kernels interpreted
 )
 PYTEST = (sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "tools.mutants", "-m", "not slow")
 TARGET = 0.9

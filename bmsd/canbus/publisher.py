@@ -88,7 +88,6 @@ class Publisher:
         with blaming(config, "output"):
             self.writings = _writings(config, catalogue)
             self.schedule = schedule_for(self.writings, resolve_protections(config, catalogue))
-        self._snapshot = snapshot
         self._scalars = attrgetter(*(scalar.path for scalar in SCALARS.values()))
         self._pack_scalars = struct.Struct(f"{len(SCALARS)}d").pack_into
         self._values = unknown(_FIRST_BLEED + config.pack.series * (1 + len(CELL_COLUMNS)))
@@ -115,8 +114,7 @@ class Publisher:
         ]
         return sum({1 << each.bus for each in relays})
 
-    def due(self, now_s: float) -> Frames:
-        snapshot = self._snapshot
+    def due(self, now_s: float, snapshot: Snapshot) -> Frames:
         self._pack_scalars(self._buffer, 0, *self._scalars(snapshot))
         if snapshot.faults.standing is not self._standing:
             self._note_faults(snapshot.faults.standing)

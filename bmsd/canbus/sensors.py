@@ -68,7 +68,7 @@ class Sensors:
         """The ID, and whether it is extended, of each message that is read on this bus."""
         return [(message.frame_id, message.is_extended_frame) for bus, message in self.messages if bus == bus_index]
 
-    def read(self, now_s: float, received: Frames, current_signal: int = _CURRENT) -> None:
+    def read(self, now_s: float, received: Frames, current_signal: int = _CURRENT) -> Measurements:
         """Charge is counted by `current_signal`, the sensor that was believed at the last tick."""
         measured = self.measured
         (
@@ -78,6 +78,7 @@ class Sensors:
             (measured.discharged_ah, measured.charged_ah, measured.frames, measured.clear_presses),
             (measured.frames_rejected, measured.counter_errors, measured.checksum_errors),
         ) = self._read(now_s, received, current_signal)
+        return measured
 
 
 @inline

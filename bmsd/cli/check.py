@@ -20,11 +20,12 @@ def command(
     from bmsd.config.root import load_config
     from bmsd.core import Bms
     from bmsd.records.faults import FaultState
+    from bmsd.records.frames import empty_frames
 
     pack = load_config(config, dbc or ())
     bms = Bms(pack)
     bms.snapshot.host.live = True
-    bms.protection.check(0.0)
+    bms.step(0.0, empty_frames(0))
     faults, sensors = bms.snapshot.faults, len(bms.snapshot.measured.temperature.value)
     print(f"{config} is valid: {pack.mode} mode, {pack.pack.series} cells, {sensors} temperatures.")
     for warning in bms.sensors.mapping.catalogue.warnings:

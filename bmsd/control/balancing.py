@@ -16,15 +16,16 @@ from bmsd.cell.lookup import open_circuit_slope_v
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.root import Config
+from bmsd.control.inputs import Tick
 from bmsd.kernels.arrays import NO_CELL, Bools, Floats
 from bmsd.kernels.jit import bind, kernel
 from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.believed import BelievedCells
-from bmsd.records.estimates import CellEstimates
-from bmsd.records.health import NOTABLE_LEAK, CellHealth
-from bmsd.records.measurements import Channels
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.believed import Believed, BelievedCells
+from bmsd.records.commands import Commands
+from bmsd.records.estimates import CellEstimates, Estimates
+from bmsd.records.health import NOTABLE_LEAK, CellHealth, Health
+from bmsd.records.measurements import Channels, Measurements
 from bmsd.records.stored import Saved
 
 _SET_POINTS: Final = {"top": 1.0, "middle": 0.5}
@@ -56,9 +57,18 @@ class _State(NamedTuple):
 
 
 class Balancer:
-    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
-        settings, commands, measured, pack = config.balancing, snapshot.commands, snapshot.measured, config.pack
-        self._snapshot, self._enabled = snapshot, settings.enabled and config.in_control
+    def __init__(
+        self,
+        config: Config,
+        cell: PackCell,
+        measured: Measurements,
+        believed: Believed,
+        estimated: Estimates,
+        health: Health,
+        out: Commands,
+    ) -> None:
+        settings, pack = config.balancing, config.pack
+        self._out, self._enabled = out, settings.enabled and config.in_control
         constants = record(
             **settings.model_dump(exclude={"enabled", "set_point", "channels_per_module"}),
             channels=settings.channels_per_module or pack.cells_per_module,
@@ -74,13 +84,13 @@ class Balancer:
         )
         self.state = state = _State(
             cell.tables,
-            snapshot.estimated.cells,
-            snapshot.health.cells,
+            estimated.cells,
+            health.cells,
             measured.cell_voltage,
-            snapshot.believed.cells,
-            commands.bleed_plan_ah,
-            commands.bleed,
-            commands.bleed_a,
+            believed.cells,
+            out.bleed_plan_ah,
+            out.bleed,
+            out.bleed_a,
             records(pack.series, paused_at=0, asked_a=0.0, doubt=0.0),
             np.zeros(pack.series),
             np.zeros(pack.series),
@@ -91,12 +101,11 @@ class Balancer:
         self._trickle_a = config.protection.trickle_a(config.ratings)
         self.busy = False  # some cell still has charge to lose
 
-    def update(self, now_s: float, duration_s: float) -> None:
-        snapshot = self._snapshot
-        trusted, commands = snapshot.estimated.trusted, snapshot.commands
-        allowed = self._enabled and trusted and not snapshot.faults.drive_bar.stops and not snapshot.host.stopping
-        charge_a = -snapshot.believed.zeroed_current_a
-        planned, commands.bleed_stuck_cell, commands.bleed_open_cell = self._balance(
+    def update(self, tick: Tick, duration_s: float) -> None:
+        trusted, out = tick.estimated.trusted, self._out
+        allowed = self._enabled and trusted and not tick.faults.drive_bar.stops and not tick.host.stopping
+        charge_a = -tick.believed.zeroed_current_a
+        planned, out.bleed_stuck_cell, out.bleed_open_cell = self._balance(
             duration_s, charge_a if charge_a > self._trickle_a else 0.0, trusted, allowed
         )
         self.busy = planned and allowed

@@ -4,9 +4,9 @@ import math
 from typing import Final
 
 from bmsd.config.root import Config
-from bmsd.records.commands import Horizon
+from bmsd.control.inputs import Tick
+from bmsd.records.commands import Commands, Horizon
 from bmsd.records.measurements import Input
-from bmsd.records.snapshot import Snapshot
 
 NEAR_TOP_V: Final = 0.015
 _RISE_S: Final = 10.0  # from zero to the full current, so that a charger with dead time never runs far ahead
@@ -21,9 +21,9 @@ _HAND_OVER_S, _HAND_OVER_STEPS = 30.0, 6
 
 
 class ChargeCurrent:
-    def __init__(self, config: Config, snapshot: Snapshot, top_v: float, capacity_ah: float) -> None:
+    def __init__(self, config: Config, top_v: float, capacity_ah: float, out: Commands) -> None:
         settings, ratings = config.charging, config.ratings
-        self._snapshot, self._top_v, self._series = snapshot, top_v, config.pack.series
+        self._out, self._top_v, self._series = out, top_v, config.pack.series
         self._power_w, self._charger_a = settings.power_w or math.inf, settings.current_a or math.inf
         self.most_a = float(min(self._charger_a, ratings.charge_current_a))
         self._idle_a, self._trickle_a = config.protection.idle_a(ratings), config.protection.trickle_a(ratings)
@@ -54,9 +54,9 @@ class ChargeCurrent:
     def drop_load(self) -> None:
         self._load_a = 0.0
 
-    def regulate(self, now_s: float, duration_s: float, wanted_a: float) -> None:
+    def regulate(self, tick: Tick, duration_s: float, wanted_a: float) -> None:
         """With `wanted_a` zero the pack is too cold, and the charger feeds the loads alone."""
-        believed = self._snapshot.believed
+        believed = tick.believed
         over_v = believed.cell_voltage_max_v - self._top_v
         if math.isnan(over_v + believed.cell_sum_v + believed.zeroed_current_a):
             self.stop()
@@ -65,8 +65,8 @@ class ChargeCurrent:
             self._rested_v = math.inf
         elif self._rested_v == math.inf:
             self._rested_v = believed.cell_sum_v
-        self._primed_a *= now_s < self._primed_until_s
-        self._follow_load(now_s, duration_s)
+        self._primed_a *= tick.now_s < self._primed_until_s
+        self._follow_load(tick, duration_s)
         # A cold cell near empty climbs faster than its limit foresees.
         climb_v = believed.cell_voltage_max_v - self._highest_v - _USUAL_CLIMB_V_PER_S * duration_s
         over_v += climb_v * min(_LOOK_AHEAD_S / duration_s, 4.0) if climb_v > 0 and duration_s else 0.0
@@ -77,21 +77,21 @@ class ChargeCurrent:
         rising_a = trimmed_a + self.most_a * (reach + 1e-3 * (over_v < 0)) * min(duration_s / _RISE_S, 1.0)
         self.pack_a = min(rising_a, self.most_a, self._power_w / believed.cell_sum_v, wanted_a)
 
-    def command(self) -> None:
+    def command(self, tick: Tick) -> None:
         """At every tick, so that the pack never gets more than its limit, nor the current of a load that has gone."""
-        believed, out = self._snapshot.believed, self._snapshot.commands
+        believed, out = tick.believed, self._out
         self.pack_a = min(self.pack_a, out.charge.current_a.item(Horizon.PULSE_30S))
-        barred = not self._snapshot.faults.charge_share
+        barred = not tick.faults.charge_share
         if barred or not -believed.zeroed_current_a < _LOAD_MARGIN * max(self.allowed_a, self._before_a) + self._idle_a:
             self._load_a = 0.0
         spare_a = min(self._charger_a, self._power_w / believed.cell_sum_v) - self.pack_a
         out.charger_load_a = min(self._load_a, max(spare_a, 0.0))
         out.charger_current_a = self.pack_a + out.charger_load_a
 
-    def _follow_load(self, now_s: float, duration_s: float) -> None:
+    def _follow_load(self, tick: Tick, duration_s: float) -> None:
         """Add what the pack falls short by, but only as far as a load has been seen. The charger may just be small."""
-        believed = self._snapshot.believed
-        current_a, reported_a = believed.zeroed_current_a, self._snapshot.measured.fresh(Input.CHARGER_CURRENT, now_s)
+        believed = tick.believed
+        current_a, reported_a = believed.zeroed_current_a, tick.measured.fresh(Input.CHARGER_CURRENT, tick.now_s)
         self._drawn_a = max(self._drawn_a, current_a)
         # A report lags behind the current, so during a hand-over it says nothing.
         seen_a = self._primed_a or (self._drawn_a if math.isnan(reported_a) else reported_a + current_a)

@@ -5,9 +5,9 @@ from typing import Final
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
-from bmsd.records.commands import DISCHARGING, ChargeState
+from bmsd.control.inputs import Tick
+from bmsd.records.commands import DISCHARGING, ChargeState, Commands
 from bmsd.records.measurements import Input, Request
-from bmsd.records.snapshot import Snapshot
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 600.0  # after a charger's fault; each one that follows soon doubles it
 _IDLE_S: Final = 30.0
@@ -19,11 +19,11 @@ _NOT_MEANT_TO_CHARGE: Final = (ChargeState.COMPLETE, ChargeState.UNPLUGGED)
 
 
 class ChargeWatch:
-    def __init__(self, config: Config, capacity_ah: float, snapshot: Snapshot) -> None:
-        self._snapshot, self._timeout_s = snapshot, config.charging.timeout_s
+    def __init__(self, config: Config, capacity_ah: float, out: Commands) -> None:
+        self._out, self._timeout_s = out, config.charging.timeout_s
         self._capacity_as = capacity_ah * SECONDS_PER_HOUR
         self._trickle_a = config.protection.trickle_a(config.ratings)
-        self._available, self._plugged, self._clearings = False, False, snapshot.faults.clearings
+        self._available, self._plugged, self._clearings = False, False, 0
         self._pause_s, self._well_s = 0.0, math.inf
         self.failed_s = self._charging_s = self._idle_s = self._drained = 0.0
         self._given_up_s, self._retry_s = 0.0, _FIRST_RETRY_S
@@ -36,21 +36,21 @@ class ChargeWatch:
     def charger_is_idle(self) -> bool:
         return self._idle_s > _IDLE_S
 
-    def update(self, now_s: float, duration_s: float, plugged: bool) -> None:
-        snapshot, out = self._snapshot, self._snapshot.commands
-        report = snapshot.measured.fresh(Input.CHARGER_FAULT, now_s)
-        if plugged != self._plugged or snapshot.faults.clearings != self._clearings:
+    def update(self, tick: Tick, duration_s: float, plugged: bool) -> None:
+        out = self._out
+        report = tick.measured.fresh(Input.CHARGER_FAULT, tick.now_s)
+        if plugged != self._plugged or tick.faults.clearings != self._clearings:
             self._charging_s = self._drained = self._pause_s = 0.0
         elif report == 0 and not self._available:
             self._drained = 0.0
-        self._available, self._plugged, self._clearings = report == 0, plugged, snapshot.faults.clearings
+        self._available, self._plugged, self._clearings = report == 0, plugged, tick.faults.clearings
         self._follow_charger(duration_s, report > 0)
-        flows = snapshot.believed.zeroed_current_a < -self._trickle_a
+        flows = tick.believed.zeroed_current_a < -self._trickle_a
         self._idle_s = self._idle_s + duration_s if out.charger_on and not flows else 0.0
         if out.charge_state is ChargeState.COMPLETE:
             self._charging_s = 0.0
         self._charging_s += duration_s * (out.charger_on and flows)
-        self._count_drain(duration_s)
+        self._count_drain(tick, duration_s)
         self._try_again(duration_s)
         out.charge_timed_out, out.drained_on_plug = self._charging_s > self._timeout_s, self._drained >= 1
 
@@ -68,10 +68,10 @@ class ChargeWatch:
         elif not self._drained:
             self._retry_s = _FIRST_RETRY_S
 
-    def _count_drain(self, duration_s: float) -> None:
-        snapshot, out = self._snapshot, self._snapshot.commands
-        current_a, spare = snapshot.believed.zeroed_current_a, out.allowed_a.item(DISCHARGING) > self._trickle_a
-        if snapshot.contactors.purpose is not Request.CHARGE or not abs(current_a) > self._trickle_a:
+    def _count_drain(self, tick: Tick, duration_s: float) -> None:
+        out = self._out
+        current_a, spare = tick.believed.zeroed_current_a, out.allowed_a.item(DISCHARGING) > self._trickle_a
+        if tick.contactors.purpose is not Request.CHARGE or not abs(current_a) > self._trickle_a:
             return
         if not spare or out.charge_state not in _NOT_MEANT_TO_CHARGE:
             allowance_as = (_DRAIN if spare else _DRAIN_WHEN_EMPTY) * self._capacity_as

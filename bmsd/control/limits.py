@@ -10,6 +10,7 @@ from bmsd.cell.equations import DIFFUSION_PAIR, SECONDS_PER_HOUR, Hold, advance,
 from bmsd.cell.model import PackCell
 from bmsd.config.protection import cooled
 from bmsd.config.root import Config
+from bmsd.control.inputs import Tick
 from bmsd.control.ratings import (
     build_conductors,
     by_heating,
@@ -32,9 +33,10 @@ from bmsd.kernels.arrays import NO_CELL, Floats, Ints
 from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.pacing import Every
-from bmsd.records.believed import BelievedCells
-from bmsd.records.commands import HORIZONS, Constraint, Horizon, Limits
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.believed import Believed, BelievedCells
+from bmsd.records.commands import HORIZONS, Commands, Constraint, Horizon, Limits
+from bmsd.records.estimates import Estimates
+from bmsd.records.measurements import Measurements
 from bmsd.records.stored import Saved
 
 # A continuous current is within the continuous ratings, and keeps the voltage window for the last of these.
@@ -70,9 +72,17 @@ def anode_of(cell: PackCell) -> Anode | None:
 
 
 class LimitControl:
-    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
-        ratings, settings, measured, commands = config.ratings, config.limits, snapshot.measured, snapshot.commands
-        self._snapshot, self._in_control = snapshot, config.in_control
+    def __init__(
+        self,
+        config: Config,
+        cell: PackCell,
+        measured: Measurements,
+        believed: Believed,
+        estimated: Estimates,
+        out: Commands,
+    ) -> None:
+        ratings, settings = config.ratings, config.limits
+        self._out, self._in_control = out, config.in_control
         self._has_thermistors = bool(measured.sensor_covers.any())
         self._save_interval_s = config.store.save_interval_s
         sides = records(
@@ -87,31 +97,30 @@ class LimitControl:
         )
         anode = anode_of(cell)
         self.state = state = _State(
-            VoltageLimiter.allocate(cell, snapshot.estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
+            VoltageLimiter.allocate(cell, estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
             anode or Anode(np.ones(2), np.ones(2), 0.0, 0.0, 0.0, 0.0, 0.0),
             build_conductors(config),
             sides,
             records((2, HORIZONS), current_a=0.0, idle_v=0.0, ohm=0.0, constraint=0, cell=NO_CELL),
             record(band_k=settings.derating_band_k, recovery_s=settings.recovery_s, plates=anode is not None),
-            snapshot.believed.cells,
+            believed.cells,
             measured.cell_current_a,
             tuple(hold_for(cell.tables, horizon_s) for horizon_s in HORIZONS_S),
         )
         self._found_a = state.found["current_a"]
         self._find = bind(_find, state, example=(0.0, 0.0, 0.0, 0.0, False, False))
-        published = _Published.of(commands.discharge), _Published.of(commands.charge)
+        published = _Published.of(out.discharge), _Published.of(out.charge)
         self._publish = bind(_publish, state.sides, state.found, state.pack, published, example=(0.0, 0.0, 0.0, 0, 0))
         self._due = Every(config.rates.estimator_s)
         self._found_s = self._published_s = math.nan
         self._shares: tuple[float, float] = (0.0, 0.0)
 
-    def update(self, now_s: float) -> None:
-        snapshot = self._snapshot
-        faults, share = snapshot.faults, snapshot.contactors.limit_share
-        plugged = self._in_control and snapshot.believed.plugged
+    def update(self, tick: Tick) -> None:
+        now_s, faults, share = tick.now_s, tick.faults, tick.contactors.limit_share
+        plugged = self._in_control and tick.believed.plugged
         shares = 0.0 if plugged else faults.discharge_share * share, faults.charge_share * share
         if self._due.take(now_s):
-            self._update_found(now_s)
+            self._update_found(tick)
         elif shares == self._shares:
             return
         causes = [
@@ -137,8 +146,8 @@ class LimitControl:
     def _conductor_names(self) -> list[str]:
         return [f"{Constraint(each.constraint).name.lower()}{each.sign:+.0f}" for each in self.state.conductors]
 
-    def _update_found(self, now_s: float) -> None:
-        believed, estimated, health = self._snapshot.believed, self._snapshot.estimated, self._snapshot.health
+    def _update_found(self, tick: Tick) -> None:
+        now_s, believed, estimated, health = tick.now_s, tick.believed, tick.estimated, tick.health
         elapsed_s, self._found_s = 0.0 if math.isnan(self._found_s) else now_s - self._found_s, now_s
         coldest_c, hottest_c = believed.temperature_min_c, believed.temperature_max_c
         if not self._has_thermistors:
@@ -149,7 +158,7 @@ class LimitControl:
         modelled = estimated.trusted and not math.isnan(current_a)
         # The model still counts a suspect cell's charge, and so sees it run empty before the stand-in can.
         fallback = not modelled or believed.stands_in
-        self._snapshot.commands.limits_from_fallback = fallback
+        self._out.limits_from_fallback = fallback
         self._find(elapsed_s, current_a, coldest_c, hottest_c, modelled, fallback)
 
 

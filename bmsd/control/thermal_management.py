@@ -9,10 +9,10 @@ from typing import Final
 
 from bmsd.config.root import Config
 from bmsd.control.charge_current import ChargeCurrent
-from bmsd.records.commands import DISCHARGING, ChargeState
+from bmsd.control.inputs import Tick
+from bmsd.records.commands import DISCHARGING, ChargeState, Commands
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Request
-from bmsd.records.snapshot import Snapshot
 
 _CHARGING: Final = (ChargeState.PREHEATING, ChargeState.CONSTANT_CURRENT, ChargeState.CONSTANT_VOLTAGE)
 _HEATER_C: Final = 0.1  # about what warms a pack by 1 K a minute
@@ -22,8 +22,8 @@ _BARRED_S: Final = 60.0  # of a fault that keeps the charger off, after which pr
 
 
 class ThermalControl:
-    def __init__(self, config: Config, capacity_ah: float, charger: ChargeCurrent, snapshot: Snapshot) -> None:
-        self._settings, self._snapshot, self._charger = config.thermal, snapshot, charger
+    def __init__(self, config: Config, capacity_ah: float, charger: ChargeCurrent, out: Commands) -> None:
+        self._settings, self._out, self._charger = config.thermal, out, charger
         self._coldest_c, self._trickle_a = (
             config.ratings.charge_temperature_min_c,
             config.protection.trickle_a(config.ratings),
@@ -32,47 +32,47 @@ class ThermalControl:
         self._primed_s = self._barred_s = 0.0
         self._off_at_s = math.inf
 
-    def update(self, now_s: float, duration_s: float, limit_a: float) -> None:
+    def update(self, tick: Tick, duration_s: float, limit_a: float) -> None:
         """`limit_a` is what the pack can give. Without a temperature the heater is off and the cooling stays as is."""
-        settings, believed, out = self._settings, self._snapshot.believed, self._snapshot.commands
+        settings, believed, out = self._settings, tick.believed, self._out
         hottest_c = believed.temperature_max_c
-        if self._snapshot.health.core_temperature_max_c > hottest_c:
-            hottest_c = self._snapshot.health.core_temperature_max_c
+        if tick.health.core_temperature_max_c > hottest_c:
+            hottest_c = tick.health.core_temperature_max_c
         if hottest_c >= settings.cooling_on_c:
             out.cooling = True
         elif hottest_c < settings.cooling_on_c - settings.hysteresis_k:
             out.cooling = False
-        barred = self._snapshot.contactors.purpose is Request.CHARGE and not self._snapshot.faults.charge_share
+        barred = tick.contactors.purpose is Request.CHARGE and not tick.faults.charge_share
         self._barred_s = self._barred_s + duration_s if barred else 0.0
         on_c = settings.heating_on_c
         if out.charge_state in _CHARGING:
             on_c = max(settings.preheat_to_c - settings.hysteresis_k, self._coldest_c + 1)
-        wanted = self.may_heat() and believed.temperature_min_c < on_c + settings.hysteresis_k * out.heating
+        wanted = self.may_heat(tick) and believed.temperature_min_c < on_c + settings.hysteresis_k * out.heating
         spare_a = limit_a - believed.current_a
         if out.charge_state not in _CHARGING:
             # The vehicle may take the whole limit, so the heater gives way.
             out.heating = wanted and spare_a > (0.0 if out.heating else self._heater_a)
         elif out.heating:
-            out.heating = self._runs_on(now_s, wanted)
+            out.heating = self._runs_on(tick.now_s, wanted)
         elif wanted and out.charge_state is ChargeState.PREHEATING and spare_a < 2 * self._heater_a:
-            out.heating = self._is_primed(now_s, duration_s)
+            out.heating = self._is_primed(tick, duration_s)
         else:
             out.heating = wanted
 
-    def may_heat(self) -> bool:
-        out = self._snapshot.commands
+    def may_heat(self, tick: Tick) -> bool:
+        out = self._out
         fed = out.charge_state in _CHARGING or out.allowed_a.item(DISCHARGING) > 0
-        closed = self._snapshot.contactors.state is ContactorState.CLOSED
+        closed = tick.contactors.state is ContactorState.CLOSED
         return fed and closed and not out.cooling and self._barred_s < _BARRED_S
 
-    def _is_primed(self, now_s: float, duration_s: float) -> bool:
-        taken_a = -self._snapshot.believed.zeroed_current_a
+    def _is_primed(self, tick: Tick, duration_s: float) -> bool:
+        taken_a = -tick.believed.zeroed_current_a
         self._primed_s = self._primed_s + duration_s if taken_a > self._trickle_a or self._charger.held_a else 0.0
-        self._charger.prime(now_s, duration_s, 2 * self._heater_a)
+        self._charger.prime(tick.now_s, duration_s, 2 * self._heater_a)
         return taken_a > self._heater_a or self._primed_s >= _PRIMING_S
 
     def _runs_on(self, now_s: float, wanted: bool) -> bool:
-        if wanted or not (self._snapshot.commands.charger_load_a or self._off_at_s < math.inf):
+        if wanted or not (self._out.charger_load_a or self._off_at_s < math.inf):
             self._off_at_s = math.inf
             return wanted
         self._charger.drop_load()

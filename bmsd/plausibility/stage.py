@@ -12,9 +12,11 @@ from bmsd.plausibility.currents import judge_currents
 from bmsd.plausibility.link_and_relays import judge_circuit
 from bmsd.plausibility.state import State
 from bmsd.plausibility.thermistors import judge_thermistors
+from bmsd.records.believed import Believed
 from bmsd.records.contactors import ContactorState
-from bmsd.records.measurements import Input, Request
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.host import Host
+from bmsd.records.last_tick import LastTick
+from bmsd.records.measurements import Input, Measurements, Request
 from bmsd.records.stored import Saved
 
 _PLUG = Input.CHARGER_PLUGGED.value
@@ -22,24 +24,26 @@ _OF_A_MISREADING = ("offset_v", "gain", "usual_a", "scatter_v2", "learnt_s", "di
 
 
 class Plausibility:
-    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
-        self.state = State.allocate(config, cell.tables, snapshot)
+    def __init__(
+        self, config: Config, cell: PackCell, measured: Measurements, last: LastTick, *, out: Believed
+    ) -> None:
+        self._out = out
+        self.state = State.allocate(config, cell.tables, measured, last.bleed, out)
         self._judge = bind(_judge, self.state, example=(0.0, False, False, False))
         self._learn_anew = bind(learn_anew, self.state)
-        self._clearings, self._inspections = snapshot.faults.clearings, snapshot.host.inspections
+        self._clearings = self._inspections = 0
 
-    def check(self, now_s: float) -> None:
-        contactors, out = self._snapshot.contactors, self._snapshot.believed
-        if self._snapshot.faults.clearings != self._clearings:
-            self._hear_operator()
-        closed = contactors.is_closed
-        is_open = not (contactors.close_negative or contactors.state is ContactorState.OBSERVING)
+    def check(self, now_s: float, measured: Measurements, host: Host, last: LastTick) -> Believed:
+        out, closed = self._out, last.closed
+        if last.clearings != self._clearings:
+            self._hear_operator(last.clearings, host.inspections)
+        is_open = not (last.close_negative or last.contactor_state is ContactorState.OBSERVING)
         (
             (out.current_a, out.current_signal, out.zeroed_current_a, out.unmeasured_current_a),
             (out.cell_voltage_max_v, out.cell_sum_v, out.temperature_min_c, out.temperature_max_c),
             (out.stands_in, out.plugged),
-        ) = self._judge(now_s, is_open, closed, closed and contactors.purpose is Request.DRIVE)
+        ) = self._judge(now_s, is_open, closed, closed and last.purpose is Request.DRIVE)
+        return out
 
     def save(self) -> Saved:
         """A step shows only as it happens, so a restart must not forget it."""
@@ -58,10 +62,10 @@ class Plausibility:
             pack.misread_cell, pack.residual_v = misread["cell"], -pack.offset_v
             cells[pack.misread_cell].usual_v = misread["usual_v"]
 
-    def _hear_operator(self) -> None:
+    def _hear_operator(self, clearings: int, inspections: int) -> None:
         """Only someone who has measured the cell can vouch for a reading that the pack voltage has disproved."""
-        pack, inspected = self.state.memory.pack, self._snapshot.host.inspections != self._inspections
-        self._clearings, self._inspections = self._snapshot.faults.clearings, self._snapshot.host.inspections
+        pack, inspected = self.state.memory.pack, inspections != self._inspections
+        self._clearings, self._inspections = clearings, inspections
         if pack.misread_cell != NO_CELL and (inspected or not pack.disproved):
             self._learn_anew()
 

@@ -11,9 +11,8 @@ from bmsd.config.root import Config
 from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints, unknown
 from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.believed import BelievedCells, BelievedSensors
-from bmsd.records.measurements import Channels, Input
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.believed import Believed, BelievedCells, BelievedSensors
+from bmsd.records.measurements import Channels, Input, Measurements
 
 COLDEST_C, STEP_K, TEMPERATURES = -40.0, 5.0, 21  # the grid of `pulse_ohm`
 _PULSE_S: Final = 1.0
@@ -48,8 +47,10 @@ class State(NamedTuple):
     contradicted: Bools
 
     @classmethod
-    def allocate(cls, config: Config, tables: CellTables, snapshot: Snapshot) -> Self:
-        measured, believed, covers = snapshot.measured, snapshot.believed, snapshot.measured.sensor_covers
+    def allocate(
+        cls, config: Config, tables: CellTables, measured: Measurements, bleed: Bools, believed: Believed
+    ) -> Self:
+        covers = measured.sensor_covers
         pulse_ohm = bind(_pulse_ohm, tables, example=(0.0,))
         seen = Evidence(
             measured.cell_voltage,
@@ -58,7 +59,7 @@ class State(NamedTuple):
             measured.cell_current_a,
             covers,
             measured.on_cells,
-            snapshot.commands.bleed if config.in_control else np.zeros_like(snapshot.commands.bleed),
+            bleed if config.in_control else np.zeros_like(bleed),
             np.array([pulse_ohm(COLDEST_C + STEP_K * point) for point in range(TEMPERATURES)]),
         )
         return cls(seen, _memory(config, len(covers)), believed.cells, believed.sensors, believed.contradicted)

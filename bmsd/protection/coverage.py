@@ -4,8 +4,7 @@ from typing import Final
 
 from bmsd.protection.rows import Row
 from bmsd.protection.symptoms import MEANINGS, RELAYS, Each, Gate, Symptom
-from bmsd.records.measurements import Input
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.measurements import Input, Measurements
 
 _BY_CURRENT: Final = [symptom for symptom in Symptom if Symptom.DISCHARGE_LOAD <= symptom <= Symptom.CURRENT_REVERSED]
 _BY_SEQUENCE: Final = [symptom for symptom in Symptom if symptom >= Symptom.PRECHARGE_TOO_SLOW]
@@ -36,8 +35,8 @@ _BY_CURRENT_GATES: Final = (Gate.CHARGING, Gate.DISCHARGING, Gate.IN_USE)
 _IN_COMMAND_GATES: Final = (Gate.OPEN, Gate.CLOSED, Gate.CHARGE_BARRED, Gate.DISCHARGE_BARRED)
 
 
-def is_monitored(row: Row, snapshot: Snapshot, in_control: bool) -> bool:
-    measured, symptom = snapshot.measured, row.symptom
+def is_monitored(row: Row, measured: Measurements, in_control: bool, live: bool) -> bool:
+    symptom = row.symptom
     channels = MEANINGS[symptom].channels
     if symptom == Symptom.ISOLATION_TEST:
         channels = (Input.ISOLATION_MONITOR_OK, Input.ISOLATION_SWITCHES)
@@ -57,7 +56,7 @@ def is_monitored(row: Row, snapshot: Snapshot, in_control: bool) -> bool:
         symptom == Symptom.LINK_SHARE and (negative or (precharge and positive)),
         row.gate in _BY_CURRENT_GATES and not measured.is_mapped(Input.CURRENT),
         (symptom in _IN_COMMAND or row.gate in _IN_COMMAND_GATES) and not in_control,
-        symptom in _BY_HOST and not snapshot.host.live,
+        symptom in _BY_HOST and not live,
         symptom == Symptom.CHECKSUM_ERRORS and not measured.checks_checksums,
         symptom == Symptom.COUNTER_ERRORS and not measured.checks_counters,
     )

@@ -7,7 +7,7 @@ from typing import Final
 
 from bmsd.protection.rows import Release, Row
 from bmsd.protection.symptoms import Symptom
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.measurements import Measurements
 from bmsd.records.stored import Saved
 
 CURE: Final = 0.02  # of the capacity, passed the way that a fault allows
@@ -24,8 +24,8 @@ class Operator(IntEnum):
 class Latches:
     """Rows go by their index."""
 
-    def __init__(self, rows: Sequence[Row], snapshot: Snapshot, capacity_ah: float, in_control: bool) -> None:
-        self._rows, self._snapshot, self._cure_ah = rows, snapshot, CURE * capacity_ah
+    def __init__(self, rows: Sequence[Row], capacity_ah: float, in_control: bool) -> None:
+        self._rows, self._cure_ah = rows, CURE * capacity_ah
         self._started_s = math.nan
         self._booting_s = BOOTING_S if in_control else -math.inf
         self._provisional: set[int] = set()
@@ -49,10 +49,12 @@ class Latches:
     def holds(self, index: int) -> bool:
         return self._rows[index].release is not Release.ITSELF and index not in self._provisional
 
-    def way_out(self, index: int, channels: int, operator: Operator, now_s: float) -> str | None:
+    def way_out(
+        self, index: int, channels: int, operator: Operator, now_s: float, measured: Measurements
+    ) -> str | None:
         """How a standing fault ends now, in words, or None if it stays. `channels` still show its cause."""
         release = self._rows[index].release
-        cured = release is Release.CURE and self._is_cured(index)
+        cured = release is Release.CURE and self._is_cured(index, measured)
         if release is Release.INSPECTION and operator is Operator.HAS_INSPECTED:
             if channels:
                 self._waivers[index] = now_s - self._started_s + WAIVER_S, channels
@@ -70,8 +72,8 @@ class Latches:
         until_s, inspected = self._waivers.get(index, (0.0, 0))
         return now_s - self._started_s < until_s and channels <= inspected
 
-    def save(self) -> Saved:
-        running_s = self._snapshot.time_s - self._started_s
+    def save(self, now_s: float) -> Saved:
+        running_s = now_s - self._started_s
         return {
             self._rows[index].name: {"left_s": until_s - running_s, "channels": channels}
             for index, (until_s, channels) in self._waivers.items()
@@ -83,8 +85,7 @@ class Latches:
             if waiver := saved.get(row.name):
                 self._waivers[index] = waiver["left_s"] - (off_s if off_s > 0 else 0.0), waiver["channels"]
 
-    def _is_cured(self, index: int) -> bool:
-        measured = self._snapshot.measured
+    def _is_cured(self, index: int, measured: Measurements) -> bool:
         net_ah = measured.discharged_ah - measured.charged_ah
         curing_ah = net_ah if self._rows[index].discharge_share else -net_ah
         self._worst_ah[index] = min(self._worst_ah[index], curing_ah)

@@ -8,9 +8,9 @@ from bmsd.config.root import Config
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.believed import BelievedCells, BelievedSensors
-from bmsd.records.measurements import Channels
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.believed import Believed, BelievedCells, BelievedSensors
+from bmsd.records.last_tick import LastTick
+from bmsd.records.measurements import Channels, Measurements
 
 
 class Readings(NamedTuple):
@@ -28,8 +28,7 @@ class Readings(NamedTuple):
     charge_limit_a: Floats
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> Self:
-        measured, believed, commands = snapshot.measured, snapshot.believed, snapshot.commands
+    def of(cls, measured: Measurements, believed: Believed, last: LastTick) -> Self:
         return cls(
             measured.cell_voltage,
             measured.temperature,
@@ -40,8 +39,8 @@ class Readings(NamedTuple):
             believed.cells,
             believed.sensors,
             believed.contradicted,
-            commands.allowed_a,
-            commands.charge.current_a,
+            last.allowed_a,
+            last.charge_limit_a,
         )
 
 

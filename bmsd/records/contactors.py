@@ -23,6 +23,10 @@ class ContactorState(IntEnum):
     TESTING = 11  # the precharge relay alone, which shows a welded negative contactor where there is no feedback
 
 
+# Looking a member up in its enumeration is slow enough to show in a tick.
+_CLOSED, _STOPPING = ContactorState.CLOSED, ContactorState.STOPPING
+
+
 class Circuit(IntEnum):
     """Whether the pack is connected to the vehicle, by evidence rather than by command."""
 
@@ -59,4 +63,4 @@ class Contactors:
 
     @property
     def is_closed(self) -> bool:
-        return self.state is ContactorState.CLOSED or self.state is ContactorState.STOPPING
+        return self.state is _CLOSED or self.state is _STOPPING

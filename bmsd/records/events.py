@@ -1,5 +1,6 @@
 """Things that happen at one moment, for the log book and the journal."""
 
+from collections.abc import Callable
 from enum import IntEnum, StrEnum
 from math import nan
 from typing import NamedTuple
@@ -30,3 +31,7 @@ class Event(NamedTuple):
     value: float = nan  # the reading when raised, its peak when cleared
     duration_s: float = nan
     detail: str = ""
+
+
+# Stages add events through this, and so cannot read each other's.
+EventLog = Callable[[Event], None]

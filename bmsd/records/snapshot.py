@@ -17,7 +17,7 @@ from bmsd.records.measurements import Measurements
 
 @dataclass(slots=True)
 class Snapshot:
-    """A stage writes its own record in place. It reads earlier stages' as of this tick, later ones' as of the last."""
+    """One record for each stage. Drivers and the publisher read it whole; no other stage is handed it."""
 
     measured: Measurements
     believed: Believed
@@ -27,7 +27,7 @@ class Snapshot:
     faults: Faults = field(default_factory=Faults)
     contactors: Contactors = field(default_factory=Contactors)
     host: Host = field(default_factory=Host)
-    events: list[Event] = field(default_factory=list)  # of this tick; any stage may append
+    events: list[Event] = field(default_factory=list)  # of this tick
     time_s: float = nan
 
     @classmethod

@@ -67,10 +67,10 @@ def bleed_by_voltage(rig, threshold_v):
     commands, voltage_v = rig.snapshot.commands, rig.snapshot.measured.cell_voltage.value
     floor_v = rig.config.ratings.cell_voltage_max_v - 0.25
 
-    def update(now_s, duration_s):
-        if now_s % 60 >= 50:
+    def update(tick, duration_s):
+        if tick.now_s % 60 >= 50:
             commands.bleed[:] = False
-        elif now_s % 60 < duration_s:
+        elif tick.now_s % 60 < duration_s:
             commands.bleed[:] = (voltage_v > voltage_v.min() + threshold_v) & (voltage_v > floor_v)
         commands.bleed_a[:] = commands.bleed * voltage_v / rig.config.balancing.bleed_ohm
 

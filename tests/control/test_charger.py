@@ -10,6 +10,7 @@ from bmsd.records.commands import DISCHARGING, ChargeState
 from bmsd.records.contactors import ContactorState
 from bmsd.records.measurements import Request
 from bmsd.records.obstacles import Obstacle
+from tests.packs import control_inputs
 from tests.set_readings import CELLS, Bench
 
 
@@ -18,21 +19,23 @@ class Plugged(Bench):
 
     def __init__(self, step_s=1, obeys=True, **changes):
         super().__init__(step_s, Request.CHARGE, **changes)
-        self.control, self.obeys = ChargeControl(self.config, self.cell, self.snapshot), obeys
+        self.control, self.obeys = ChargeControl(self.config, self.cell, self.commands, self.log), obeys
         self.load_a, self.balancing = 0.0, False
         self.estimated, self.current = self.snapshot.estimated, self.control.current
         self.estimated.soc, self.estimated.discharged_ah, self.snapshot.health.soh_capacity = 0.5, 3.0, 0.9
         self.commands.charge.current_a[:] = 40
         self.set(charger_plugged=1)
-        self.control.update(self.now_s, 0.0, False)
+        self.control.update(control_inputs(self.now_s, self.snapshot), 0.0, False)
 
     def step(self):
-        self.stages[0].check(self.now_s)
         self.estimated.current_a = self.believed.current_a
-        self.control.update(self.now_s, self.step_s, self.balancing)
+        self.control.update(control_inputs(self.now_s, self.snapshot), self.step_s, self.balancing)
         if self.obeys:
             self.flow(self.load_a - self.commands.charger_current_a)
             self.set(charger_current=self.commands.charger_current_a)
+
+    def command(self):
+        self.control.command(control_inputs(self.now_s, self.snapshot))
 
     def at(self, voltage_v):
         self.move(voltage_v - self.cells_v[0])
@@ -112,12 +115,12 @@ def test_a_cell_that_climbs_faster_than_10_mv_a_second_is_taken_as_where_it_will
 def test_the_charger_follows_the_limit_the_contactors_and_an_unknown_reading_at_once():
     bench = Plugged().run(12)
     bench.commands.charge.current_a[2] = 7
-    bench.control.command()
+    bench.command()
     assert (bench.asked_a, bench.commands.charger_on) == (7, True)
     assert bench.run(1, current=nan, second_current=nan).asked_a == 0
     assert bench.run(1).asked_a == pytest.approx(4, rel=0.01)
     bench.snapshot.contactors.state = ContactorState.STOPPING
-    bench.control.command()
+    bench.command()
     assert (bench.asked_a, bench.commands.charger_on, bench.commands.charger_voltage_v) == (0, False, 0)
     assert (bench.run(1).state, bench.obstacle) == (ChargeState.WAITING, Obstacle.NOT_CLOSED)
 
@@ -172,7 +175,7 @@ def test_a_cold_pack_takes_nothing_under_a_ceiling_of_150_mv_until_it_is_1_k_abo
         assert (bench.run(1).state is ChargeState.PREHEATING) == cold_
     assert bench.commands.charger_voltage_v == pytest.approx(CELLS * 3.75)
     bench.snapshot.contactors.state = ContactorState.STOPPING
-    bench.control.command()
+    bench.command()
     assert not bench.commands.charger_on
 
 
@@ -180,12 +183,12 @@ def test_a_cold_pack_takes_nothing_under_a_ceiling_of_150_mv_until_it_is_1_k_abo
 def test_a_primed_current_is_allowed_into_the_pack_for_the_hand_over(step_s, hand_over_s):
     bench = cold(step_s=step_s)
     bench.current.prime(bench.now_s, step_s, 500)
-    bench.control.command()
+    bench.command()
     assert bench.asked_a == bench.current.allowed_a == 40
     bench.load_a = 40
     assert bench.time_until(lambda: not bench.current.allowed_a, 70) == hand_over_s
     bench.current.drop_load()
-    bench.control.command()
+    bench.command()
     assert bench.asked_a == 0
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bmsd.records.commands import Constraint, Horizon
-from tests.packs import LFP, closed_rig, raised
+from tests.packs import LFP, closed_rig, control_inputs, raised
 
 UNRATED = {
     "discharge_current_a": 2000,
@@ -80,7 +80,7 @@ def limits_for(rig, **state):
         getattr(cells, name)[...] = values
     for _ in range(2):
         rig.now_s += 5
-        limits.update(rig.now_s)
+        limits.update(control_inputs(rig.now_s, rig.snapshot))
     commands = rig.snapshot.commands
     return np.array(
         [commands.discharge.current_a, commands.charge.current_a, commands.discharge.power_w, commands.charge.power_w]

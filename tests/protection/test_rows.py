@@ -10,7 +10,6 @@ from bmsd.kernels.jit import bind
 from bmsd.kernels.structs import records
 from bmsd.protection.debounce import build_rules, build_watches, debounce
 from bmsd.protection.rows import Row, above, below
-from bmsd.protection.stage import Protection
 from bmsd.protection.symptoms import Gate, Symptom
 from bmsd.records.estimates import FilterStatus
 from bmsd.records.events import EventKind, Severity
@@ -298,7 +297,7 @@ def test_a_fault_in_the_first_minute_latches_once_a_relay_has_closed_or_for_an_o
 )  # fmt: skip
 def test_a_threshold_may_be_moved_within_reason(name, accepted, refused):
     def row(**settings):
-        rows = Bench(protection={"faults": {name: settings}}).stages[1].rows
+        rows = Bench(protection={"faults": {name: settings}}).protection.rows
         return next(each for each in rows if each.name == name)
 
     assert row(threshold=accepted).threshold.offset == accepted
@@ -311,7 +310,7 @@ def test_a_threshold_may_be_moved_within_reason(name, accepted, refused):
 def test_one_frame_shows_a_short_only_if_every_current_sensor_has_a_checksum(protected, trips_after_s):
     bench = Bench()
     bench.measured.input_protected[[Input.CURRENT, Input.SECOND_CURRENT]] = protected
-    bench.stages[1] = Protection(bench.config, bench.snapshot, bench.capacity_ah, 1)
+    bench.protect()
     bench.flow(900)
     assert bench.time_until(lambda: "short_circuit" in bench.standing, 1) == trips_after_s
 

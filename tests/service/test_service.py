@@ -83,7 +83,10 @@ def test_a_killed_or_frozen_monitor_comes_back_and_the_pack_stays_connected(tmp_
 
 
 def test_an_exception_switches_everything_off_at_once_and_is_recorded(bmsd, tmp_path):
-    prelude = "loop.bms.health.update = lambda now_s: 1 / (loop.bms.snapshot.measured.current_a < 50 or now_s < 1)"
+    prelude = (
+        "loop.bms.health.update = lambda now_s, believed, *_, health=loop.bms.snapshot.health:"
+        " 1 / (believed.current_a < 50 or now_s < 1) and health"
+    )
     with Service(tmp_path, prelude) as service:
         service.close_contactors()
         service.plant.load_a = 100

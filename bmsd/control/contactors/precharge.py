@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import Final
 
 from bmsd.config.protection import ContactorSettings
+from bmsd.control.contactors.inputs import Tick
 from bmsd.control.contactors.switchgear import CONVINCING, Streak, Switchgear
 from bmsd.records.stored import Saved
 
@@ -29,18 +30,18 @@ class Precharge:
         self._began_s = self._share_before = math.nan
         self._took_s, self._foreseen_s = math.inf, 0.0
 
-    def begin(self, now_s: float) -> None:
-        self._began_s, self._share_before, self._took_s = now_s, self._gear.link_share(now_s), math.inf
+    def begin(self, tick: Tick) -> None:
+        self._began_s, self._share_before, self._took_s = tick.now_s, self._gear.link_share(tick), math.inf
         self._foreseen_s = 0.0
 
-    def progress(self, now_s: float) -> Progress:
-        settings, elapsed_s = self._settings, now_s - self._began_s + _INSTANT_S
-        streak = self._link.count(abs(1 - self._gear.link_share(now_s)) <= settings.precharge_gap)
+    def progress(self, tick: Tick) -> Progress:
+        settings, elapsed_s = self._settings, tick.now_s - self._began_s + _INSTANT_S
+        streak = self._link.count(abs(1 - self._gear.link_share(tick)) <= settings.precharge_gap)
         if streak == 0:
             self._took_s = math.inf
-            self._foresee(now_s)
+            self._foresee(tick)
         else:
-            self._took_s = min(self._took_s, self._gear.link_sampled_s() - self._began_s)
+            self._took_s = min(self._took_s, self._gear.link_sampled_s(tick) - self._began_s)
         if streak < CONVINCING:
             return Progress.CHARGING
         if self._share_before < _HALF_FULL and self._took_s < settings.precharge_min_s:
@@ -64,11 +65,11 @@ class Precharge:
     def restore(self, saved: Saved) -> None:
         self._usual_s = saved.get("precharge_s")
 
-    def _foresee(self, now_s: float) -> None:
+    def _foresee(self, tick: Tick) -> None:
         """The gap closes exponentially, so the rise so far tells the end, should the reading jump there."""
-        gap, gap_before = 1 - self._gear.link_share(now_s), 1 - self._share_before
+        gap, gap_before = 1 - self._gear.link_share(tick), 1 - self._share_before
         if self._settings.precharge_gap < gap < (1 - _EMPTY) * gap_before:
-            time_constant_s = (self._gear.link_sampled_s() - self._began_s) / math.log(gap_before / gap)
+            time_constant_s = (self._gear.link_sampled_s(tick) - self._began_s) / math.log(gap_before / gap)
             self._foreseen_s = time_constant_s * math.log(gap_before / self._settings.precharge_gap)
 
     def _needed_s(self) -> float:

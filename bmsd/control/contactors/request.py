@@ -11,18 +11,17 @@ _INSTANT_S: Final = 1e-6
 
 
 class Key:
-    def __init__(self, measured: Measurements, hold_s: float) -> None:
-        self._measured, self._hold_s = measured, hold_s
-        self._taken = measured.requests.total.item()
+    def __init__(self, hold_s: float) -> None:
+        self._hold_s, self._taken = hold_s, 0
         self._refused_s = math.inf
         self.request: Request | None = None  # None while unknown
         self.armed = False  # it has gone from off to on, and waits to be served
 
-    def read(self, now_s: float) -> None:
+    def read(self, now_s: float, measured: Measurements) -> None:
         """One change at each tick, so that the contactors see even those that came and went between two."""
-        ring, total = self._measured.requests
+        ring, total = measured.requests
         before = self.request
-        if math.isnan(self._measured.fresh(_REQUEST, now_s)):
+        if math.isnan(measured.fresh(_REQUEST, now_s)):
             self.request, self._taken = None, total.item()
         elif self._taken < total.item():
             self._taken = max(self._taken, total.item() - len(ring))

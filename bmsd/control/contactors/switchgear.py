@@ -6,10 +6,10 @@ from typing import Final
 import numpy as np
 
 from bmsd.config.root import Config
+from bmsd.control.contactors.inputs import Tick
 from bmsd.kernels.arrays import NO_CELL
-from bmsd.records.contactors import Circuit
+from bmsd.records.contactors import Circuit, Contactors
 from bmsd.records.measurements import Input, Measurements
-from bmsd.records.snapshot import Snapshot
 
 _FEEDBACK: Final = (Input.NEGATIVE_CLOSED, Input.PRECHARGE_CLOSED, Input.POSITIVE_CLOSED)
 _NEGATIVE, _PRECHARGE, _POSITIVE = (signal.value for signal in _FEEDBACK)
@@ -41,35 +41,35 @@ class Streak:
 
 
 class Switchgear:
-    def __init__(self, config: Config, snapshot: Snapshot) -> None:
-        self._measured = measured = snapshot.measured
-        self._believed, self._contactors = snapshot.believed, snapshot.contactors
+    def __init__(self, config: Config, measured: Measurements, contactors: Contactors) -> None:
+        self._contactors = contactors
         self._has_thermistors = bool(measured.sensor_covers.any())
         self._in_control, self._gap = config.in_control, config.contactors.precharge_gap
         self._reporting = [(relay, signal) for relay, signal in enumerate(_FEEDBACK) if measured.is_mapped(signal)]
         self.reports_negative = measured.is_mapped(Input.NEGATIVE_CLOSED)
         self.reports_all = len(self._reporting) == len(_FEEDBACK)
+        self.unmapped = [signal for signal in NEEDED if not measured.is_mapped(signal)]
         self._awaited = [signal for signal in _AWAITED if measured.is_mapped(signal) or signal in NEEDED]
 
-    def link_share(self, now_s: float) -> float:
+    def link_share(self, tick: Tick) -> float:
         """The link's voltage over the sum of the cells."""
-        sum_v = self._believed.cell_sum_v
-        return self._measured.fresh(Input.LINK_VOLTAGE, now_s) / sum_v if sum_v > 0 else math.nan
+        sum_v = tick.believed.cell_sum_v
+        return tick.measured.fresh(Input.LINK_VOLTAGE, tick.now_s) / sum_v if sum_v > 0 else math.nan
 
-    def link_sampled_s(self) -> float:
-        return self._measured.inputs.time_s.item(Input.LINK_VOLTAGE)
+    def link_sampled_s(self, tick: Tick) -> float:
+        return tick.measured.inputs.time_s.item(Input.LINK_VOLTAGE)
 
-    def obeys(self, now_s: float) -> bool:
+    def obeys(self, tick: Tick) -> bool:
         """Every relay that has feedback stands as commanded."""
         contactors = self._contactors
         commanded = contactors.close_negative, contactors.close_precharge, contactors.close_positive
-        return all(self._measured.fresh(signal, now_s) == commanded[relay] for relay, signal in self._reporting)
+        return all(tick.measured.fresh(signal, tick.now_s) == commanded[relay] for relay, signal in self._reporting)
 
-    def is_open(self, now_s: float) -> bool:
-        return self._contactors.circuit is Circuit.OPEN and self.obeys(now_s)
+    def is_open(self, tick: Tick) -> bool:
+        return self._contactors.circuit is Circuit.OPEN and self.obeys(tick)
 
-    def circuit(self, now_s: float) -> Circuit:
-        fresh, contradicted = self._measured.fresh, self._believed.contradicted.item
+    def circuit(self, tick: Tick) -> Circuit:
+        now_s, fresh, contradicted = tick.now_s, tick.measured.fresh, tick.believed.contradicted.item
         if contradicted(_NEGATIVE) or contradicted(_POSITIVE):
             return Circuit.CLOSED
         negative = fresh(_NEGATIVE, now_s)  # type: ignore[arg-type]
@@ -83,26 +83,26 @@ class Switchgear:
             return Circuit.CLOSED
         if positive == precharge == 0:
             return Circuit.OPEN
-        return self._circuit_by_link(now_s) if self._in_control else Circuit.UNKNOWN
+        return self._circuit_by_link(tick) if self._in_control else Circuit.UNKNOWN
 
-    def _circuit_by_link(self, now_s: float) -> Circuit:
+    def _circuit_by_link(self, tick: Tick) -> Circuit:
         """A charged link proves nothing while the relays should be open: its capacitor may still be emptying."""
-        contactors, share = self._contactors, self.link_share(now_s)
+        contactors, share = self._contactors, self.link_share(tick)
         if contactors.close_positive:
             return Circuit.CLOSED if share > 1 - _SAG_UNDER_LOAD else Circuit.UNKNOWN
         idle = not (contactors.close_negative or contactors.close_precharge)
         return Circuit.OPEN if idle and share < 1 - 2 * self._gap else Circuit.UNKNOWN
 
-    def missing(self, now_s: float) -> tuple[str, int]:
+    def missing(self, tick: Tick) -> tuple[str, int]:
         """The first measurement that closing cannot do without and does not have, with its cell."""
-        measured = self._measured
+        measured = tick.measured
         if math.isnan(measured.cell_sum_v):
             cells = measured.cell_voltage
-            cell = int(np.argmin(now_s - cells.time_s <= cells.timeout_s))
+            cell = int(np.argmin(tick.now_s - cells.time_s <= cells.timeout_s))
             return f"cell {cell + 1} has no voltage", cell
-        if self._has_thermistors and math.isnan(self._believed.temperature_min_c):
+        if self._has_thermistors and math.isnan(tick.believed.temperature_min_c):
             return "no temperature is known", NO_CELL
         for signal in self._awaited:
-            if math.isnan(measured.fresh(signal, now_s)):
+            if math.isnan(measured.fresh(signal, tick.now_s)):
                 return f"{signal.name.lower()} is {'unknown' if measured.is_mapped(signal) else 'not mapped'}", NO_CELL
         return "", NO_CELL

@@ -11,21 +11,21 @@ from bmsd.estimation.health.remaining_life import Trend
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.believed import Believed
+from bmsd.records.estimates import Estimates
+from bmsd.records.health import Health
+from bmsd.records.last_tick import LastTick
 from bmsd.records.stored import Saved
 from bmsd.records.stored_arrays import packed, unpacked
 
 
 class HealthEstimator:
-    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+    def __init__(
+        self, config: Config, cell: PackCell, believed: Believed, estimated: Estimates, last: LastTick, *, out: Health
+    ) -> None:
+        self._out = out
         self.state = HealthBank.allocate(
-            cell,
-            config.health,
-            snapshot.estimated.cells,
-            snapshot.health.cells,
-            snapshot.believed.cells.temperature_c,
-            snapshot.commands.bleed_a,
+            cell, config.health, estimated.cells, out.cells, believed.cells.temperature_c, last.bleed_a
         )
         self._check = bind(update_pack_health, self.state, example=(0.0, 0.0, 0.0, 0.0))
         self._trend = Trend(config.health.end_of_life)
@@ -33,10 +33,10 @@ class HealthEstimator:
         self._time_s, self._discharged_ah, self._gaps = math.nan, 0.0, 0
         self._off_s = 0.0
 
-    def update(self, now_s: float) -> None:
+    def update(self, now_s: float, believed: Believed, estimated: Estimates, last: LastTick) -> Health:
+        health = self._out
         if not self._due.take(now_s):
-            return
-        estimated, health = self._snapshot.estimated, self._snapshot.health
+            return health
         duration_s = self._off_s if math.isnan(self._time_s) else now_s - self._time_s
         removed_ah = estimated.discharged_ah - self._discharged_ah if estimated.gaps == self._gaps else math.nan
         self._time_s, self._discharged_ah, self._gaps = now_s, estimated.discharged_ah, estimated.gaps
@@ -47,6 +47,7 @@ class HealthEstimator:
         health.leaking_cell, health.capacity_step_cell, health.resistance_outlier_cell, health.hot_cell = warnings
         if self._trend.add(throughput / 2, health.soh_capacity):
             self._show_trend()
+        return health
 
     def save(self) -> Saved:
         arrays = {name: packed(array) for name, array in self._arrays().items()}
@@ -78,5 +79,5 @@ class HealthEstimator:
         }
 
     def _show_trend(self) -> None:
-        health = self._snapshot.health
+        health = self._out
         health.cycles_left, health.cycles_left_low, health.cycles_left_high = self._trend.cycles_left()

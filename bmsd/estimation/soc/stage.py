@@ -17,10 +17,11 @@ from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
+from bmsd.records.believed import Believed
 from bmsd.records.contactors import Circuit
-from bmsd.records.estimates import DIVERGED, TRACKING, UNKNOWN
-from bmsd.records.measurements import Input
-from bmsd.records.snapshot import Snapshot
+from bmsd.records.estimates import DIVERGED, TRACKING, UNKNOWN, Estimates
+from bmsd.records.last_tick import LastTick
+from bmsd.records.measurements import Input, Measurements
 from bmsd.records.stored import Saved
 from bmsd.records.stored_arrays import packed, unpacked
 
@@ -33,20 +34,28 @@ _TRIANGLE: Final = np.tril_indices(STATES)
 
 
 class SocEstimator:
-    def __init__(self, config: Config, cell: PackCell, snapshot: Snapshot) -> None:
-        self._snapshot, self._ratings = snapshot, config.ratings
+    def __init__(
+        self,
+        config: Config,
+        cell: PackCell,
+        measured: Measurements,
+        believed: Believed,
+        last: LastTick,
+        *,
+        out: Estimates,
+    ) -> None:
+        self._out, self._ratings = out, config.ratings
         self._in_control, self._capacity_ah = config.in_control, cell.tables.capacity_ah
-        measured, estimated, commands = snapshot.measured, snapshot.estimated, snapshot.commands
         busbars: Floats = np.array(config.pack.busbar_resistance_ohm)
-        self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), estimated.cells, busbars)
+        self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), out.cells, busbars)
         feed = Feed(
             measured.cell_voltage,
-            snapshot.believed.cells.suspect,
+            believed.cells.suspect,
             measured.cell_current_a,
-            snapshot.believed.cells.temperature_c,
-            snapshot.health.cells.core_temperature_c,
-            commands.bleed if config.in_control else np.zeros_like(commands.bleed),
-            commands.bleed_a if config.in_control else np.zeros_like(commands.bleed_a),
+            believed.cells.temperature_c,
+            last.core_temperature_c,
+            last.bleed if config.in_control else np.zeros_like(last.bleed),
+            last.bleed_a if config.in_control else np.zeros_like(last.bleed_a),
             used_s=np.full(config.pack.series, -np.inf),
         )
         window = (config.ratings.cell_voltage_min_v, config.ratings.cell_voltage_max_v)
@@ -55,39 +64,20 @@ class SocEstimator:
         self._zero_sensor = bind(zero_current_sensor, self.bank, example=(0.0, 0.0))
         self._anchor_at_full = bind(anchor_at_full, self.bank)
         self._has_tapered = bind(has_tapered, self.bank, example=(0.0, 0.0, 0.0))
-        self._gauge, self._counter = Gauge(estimated), Counter(estimated)
+        self._gauge, self._counter = Gauge(out), Counter(out)
         self._due = Every(config.rates.estimator_s)
         self._counted_ah, self._counted_signal = math.nan, Input.CURRENT.value
         self._open_s = 0.0
         self._charges_to_full: int | None = None
 
-    def update(self, now_s: float) -> None:
-        if not self._due.take(now_s):
-            return
-        estimated, charges = self._snapshot.estimated, self._snapshot.commands.charges_to_full
-        duration_s = 0.0 if math.isnan(estimated.time_s) else now_s - estimated.time_s
-        reading_a = self._mean_reading_a(now_s, duration_s)
-        flowing = self._may_flow(duration_s, reading_a)
-        if not flowing and math.isfinite(reading_a):
-            self._zero_sensor(duration_s, reading_a)
-        completed = self._charges_to_full is not None and charges > self._charges_to_full
-        self._charges_to_full = charges
-        if not self._in_control:
-            below_top_v = self._ratings.cell_voltage_max_v - self._snapshot.measured.cell_voltage_max_v
-            completed = self._has_tapered(duration_s, estimated.current_a, below_top_v)
-        if completed:
-            self._anchor_at_full()
-        # Before the first current sample nothing is known, so nothing is lost either.
-        waiting = not self._snapshot.measured.inputs.samples.item(max(self._counted_signal, 0))
-        counted = flowing and not waiting
-        *figures, bias_a, worst_status = self._update(now_s, duration_s, reading_a if counted else 0.0, counted)
-        estimated.time_s, estimated.current_bias_a = now_s, bias_a
-        estimated.trusted = math.isfinite(reading_a + figures[0]) and worst_status != DIVERGED
-        self._summarise(PackSoc(*figures), duration_s, reading_a if flowing else bias_a, completed)
+    def update(self, now_s: float, measured: Measurements, believed: Believed, last: LastTick) -> Estimates:
+        if self._due.take(now_s):
+            self._estimate(now_s, measured, believed, last)
+        return self._out
 
     def save(self) -> Saved:
         bank, count = self.bank, len(self.bank.cells)
-        shown = self._snapshot.estimated.soc_display
+        shown = self._out.soc_display
         return {
             "states": list(STATE_NAMES),
             "mean": packed(bank.belief.mean[:, :count]),
@@ -99,7 +89,7 @@ class SocEstimator:
 
     def restore(self, saved: Saved, off_s: float) -> None:
         """The cells are taken to have rested. The first voltage of each tells whether they did."""
-        bank, count, estimated = self.bank, len(self.bank.cells), self._snapshot.estimated
+        bank, count, estimated = self.bank, len(self.bank.cells), self._out
         mean = unpacked(saved.get("mean"), (STATES, count))
         root = unpacked(saved.get("root"), (len(_TRIANGLE[0]), count))
         if saved.get("states") != list(STATE_NAMES) or mean is None or root is None:
@@ -116,31 +106,53 @@ class SocEstimator:
         if saved["soc_display"] is not None:
             estimated.soc_display = saved["soc_display"]
 
-    def _mean_reading_a(self, now_s: float, duration_s: float) -> float:
+    def _estimate(self, now_s: float, measured: Measurements, believed: Believed, last: LastTick) -> None:
+        estimated, charges = self._out, last.charges_to_full
+        duration_s = 0.0 if math.isnan(estimated.time_s) else now_s - estimated.time_s
+        reading_a = self._mean_reading_a(now_s, duration_s, measured, believed)
+        flowing = self._may_flow(duration_s, reading_a, last)
+        if not flowing and math.isfinite(reading_a):
+            self._zero_sensor(duration_s, reading_a)
+        completed = self._charges_to_full is not None and charges > self._charges_to_full
+        self._charges_to_full = charges
+        if not self._in_control:
+            below_top_v = self._ratings.cell_voltage_max_v - measured.cell_voltage_max_v
+            completed = self._has_tapered(duration_s, estimated.current_a, below_top_v)
+        if completed:
+            self._anchor_at_full()
+        # Before the first current sample nothing is known, so nothing is lost either.
+        waiting = not measured.inputs.samples.item(max(self._counted_signal, 0))
+        counted = flowing and not waiting
+        *figures, bias_a, worst_status = self._update(now_s, duration_s, reading_a if counted else 0.0, counted)
+        estimated.time_s, estimated.current_bias_a = now_s, bias_a
+        estimated.trusted = math.isfinite(reading_a + figures[0]) and worst_status != DIVERGED
+        self._summarise(
+            PackSoc(*figures), duration_s, reading_a if flowing else bias_a, completed, measured.cell_voltage_min_v
+        )
+
+    def _mean_reading_a(self, now_s: float, duration_s: float, measured: Measurements, believed: Believed) -> float:
         """Over the step, from the charge that every sample added. The latest sample holds until now."""
-        measured, believed = self._snapshot.measured, self._snapshot.believed
         latest_a, before_ah = believed.current_a, self._counted_ah
         # What a sensor counted just before it lost its credit is wrong too.
         switched, self._counted_signal = believed.current_signal != self._counted_signal, believed.current_signal
         since_h = (now_s - measured.inputs.time_s.item(believed.current_signal)) / SECONDS_PER_HOUR
         self._counted_ah = measured.discharged_ah - measured.charged_ah + latest_a * since_h
         if math.isnan(latest_a) and not math.isnan(before_ah):
-            self._snapshot.estimated.gaps += 1
+            self._out.gaps += 1
             self._counter.lose_count()
         if math.isnan(before_ah) or switched or duration_s <= 0:
             return latest_a
         return (self._counted_ah - before_ah) * SECONDS_PER_HOUR / duration_s
 
-    def _may_flow(self, duration_s: float, reading_a: float) -> bool:
+    def _may_flow(self, duration_s: float, reading_a: float, last: LastTick) -> bool:
         """False only while bmsd has opened the contactors and has evidence that they are open."""
-        contactors = self._snapshot.contactors
-        is_open = self._in_control and contactors.circuit is Circuit.OPEN and not contactors.close_negative
+        is_open = self._in_control and last.circuit is Circuit.OPEN and not last.close_negative
         settled = self._open_s >= _OPEN_SETTLE_S
         self._open_s = self._open_s + duration_s if is_open else 0.0
         return not (is_open and settled) or abs(reading_a) > _MOST_BIAS_C * self._capacity_ah
 
-    def _summarise(self, pack: PackSoc, duration_s: float, reading_a: float, completed: bool) -> None:
-        estimated, hours = self._snapshot.estimated, duration_s / SECONDS_PER_HOUR
+    def _summarise(self, pack: PackSoc, duration_s: float, reading_a: float, completed: bool, lowest_v: float) -> None:
+        estimated, hours = self._out, duration_s / SECONDS_PER_HOUR
         estimated.soc, estimated.soc_sigma, estimated.soc_min, estimated.soc_max = pack[:4]
         estimated.current_a = current_a = reading_a - estimated.current_bias_a
         resting = abs(current_a) < TRICKLE_C * self._capacity_ah
@@ -152,7 +164,7 @@ class SocEstimator:
             per_ah = 1 / (self._capacity_ah * pack.capacity)
             # Under a heavy load a low voltage is a sag, and the charge is still there.
             gentle = current_a < 0.5 * self._capacity_ah
-            at_floor = self._snapshot.measured.cell_voltage_min_v < self._ratings.cell_voltage_min_v + _EMPTY_MARGIN_V
+            at_floor = lowest_v < self._ratings.cell_voltage_min_v + _EMPTY_MARGIN_V
             self._gauge.follow(
                 duration_s, current_a * hours * per_ah, completed, pack.usable <= 0 or (gentle and at_floor)
             )

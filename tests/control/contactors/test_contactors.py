@@ -3,6 +3,7 @@ import pytest
 from bmsd.protection.stage import Protection
 from bmsd.records.contactors import Circuit, ContactorState
 from bmsd.records.frames import joined
+from bmsd.records.last_tick import LastTick
 from bmsd.records.measurements import Input, Request
 from bmsd.records.obstacles import Obstacle
 from tests.packs import NO_FEEDBACK, raised, standing
@@ -58,7 +59,9 @@ def test_nothing_closes_while_latched_and_clearing_does_not_close_either():
 def test_unprotected_frames_must_come_twice():
     rig = tiny_rig(closed=False)
     rig.snapshot.measured.input_protected[:] = False
-    rig.bms.protection = Protection(rig.config, rig.snapshot, 60.0, 1)
+    snapshot = rig.snapshot
+    reads = snapshot.measured, snapshot.believed, LastTick.of(snapshot)
+    rig.bms.protection = Protection(rig.config, 60.0, 1, *reads, out=snapshot.faults, log=snapshot.events.append)
     rig.run(1)
     rig.plant.request = Request.DRIVE
     rig.tick()

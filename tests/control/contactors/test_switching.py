@@ -21,7 +21,8 @@ class Switching(Bench):
 
     def __init__(self, step_s=0.02, stored=None, off_s=0.0, **changes):
         super().__init__(step_s, Request.OFF, **changes)
-        self.out, self.control = self.snapshot.contactors, ContactorControl(self.config, self.snapshot)
+        self.out = self.snapshot.contactors
+        self.control = ContactorControl(self.config, self.measured, out=self.out, log=self.log)
         if stored is not None:
             self.control.restore(stored, off_s)
         self.link, self.precharged_s, self.reports = lambda time_s: 1 - exp(-time_s / 0.1), 0.0, True
@@ -44,8 +45,7 @@ class Switching(Bench):
         super().tick()
 
     def step(self):
-        self.stages[0].check(self.now_s)
-        self.control.decide(self.now_s)
+        self.control.decide(self.now_s, self.measured, self.believed, self.faults, self.snapshot.host)
 
     def time_to(self, state, timeout_s=3):
         return self.time_until(lambda: self.out.state is state, timeout_s)
