@@ -23,11 +23,11 @@ from bmsd.config.cell_file import load_cell_file
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.estimation import Results
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.literature.catalogue import ESTIMATORS, SETTINGS, run_rival
 from bmsd.lab.literature.kalman import Noise
 from bmsd.lab.literature.observers import Gains
+from bmsd.lab.time_series import Results
 from tools.fit_cells import RECIPES
 from tools.pages import DOCS, replace_block, table
 

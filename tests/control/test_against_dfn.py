@@ -7,8 +7,8 @@ from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
-from bmsd.lab.estimation import Series, estimate
 from bmsd.lab.identify.procedure import identify
+from bmsd.lab.time_series import Series, estimate
 from bmsd.records.commands import ChargeState
 from bmsd.records.measurements import Input, Request
 from tests.goals import goal

@@ -11,9 +11,9 @@ from bmsd.errors import InputError
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
 from bmsd.files.cycler.reader import ReadOptions, read_test
-from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.literature.catalogue import ESTIMATORS
+from bmsd.lab.time_series import estimate
 
 LG = shipped.CELLS / "lg-18650hg2.toml"
 

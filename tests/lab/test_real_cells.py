@@ -12,9 +12,9 @@ from bmsd.control.remaining_energy import RecentLoad, remaining_wh
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
 from bmsd.files.cycler.reader import ReadOptions, read_lab_file
-from bmsd.lab.estimation import estimate
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.identify.thermal_fit import evenly, surface_rise_k
+from bmsd.lab.time_series import estimate
 from bmsd.records.estimates import Estimates
 from bmsd.records.health import Health
 from tests.goals import goal

@@ -11,8 +11,8 @@ import numpy as np
 from bmsd.errors import InputError
 from bmsd.files.cycler.contents import LabRun, Sweep
 from bmsd.files.cycler.direction import by_response, by_states, state_signs
+from bmsd.files.cycler.headings import Unit, check_options
 from bmsd.files.tables.header import SERIES, SWEEP, find_table
-from bmsd.files.tables.headings import Unit, check_options
 from bmsd.files.tables.numbers import Numbers
 from bmsd.files.tables.options import Positive, ReadOptions
 from bmsd.files.tables.sheets import load, sheets_of

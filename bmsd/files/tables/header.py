@@ -6,7 +6,7 @@ from operator import itemgetter
 from typing import Final, NamedTuple
 
 from bmsd.errors import InputError, suggestion
-from bmsd.files.tables.headings import Column, folded, recognise, units_of
+from bmsd.files.cycler.headings import Column, folded, recognise, units_of
 from bmsd.files.tables.options import ReadOptions
 from bmsd.files.tables.sheets import Sheet
 

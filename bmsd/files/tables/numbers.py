@@ -8,8 +8,8 @@ from typing import Final
 import numpy as np
 
 from bmsd.errors import InputError
+from bmsd.files.cycler.headings import Unit, folded, unit_names, units_of
 from bmsd.files.tables.header import Table
-from bmsd.files.tables.headings import Unit, folded, unit_names, units_of
 from bmsd.files.tables.options import DecimalMark, ReadOptions
 from bmsd.kernels.arrays import Floats
 

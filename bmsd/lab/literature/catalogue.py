@@ -7,11 +7,11 @@ from typing import Final
 
 from bmsd.cell.model import PackCell
 from bmsd.files.cycler.contents import LabRun
-from bmsd.lab.estimation import Results, Series, estimate
 from bmsd.lab.literature import kalman
 from bmsd.lab.literature.kalman import Noise
 from bmsd.lab.literature.observers import Gains, observe
 from bmsd.lab.literature.state_history import results_of
+from bmsd.lab.time_series import Results, Series, estimate
 from bmsd.records.estimates import Estimates
 
 SETTINGS: Final[dict[str, Gains | Noise]] = {

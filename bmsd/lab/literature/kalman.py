@@ -18,8 +18,8 @@ from bmsd.cell.equations import CellState, advance, hold_for, model_error_v, ter
 from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.estimation import Series
 from bmsd.lab.literature.state_history import Trace, note_state
+from bmsd.lab.time_series import Series
 
 EKF, JOINT, DUAL, UKF = range(4)
 _SOC, _THIRD, _FOURTH, _HYSTERESIS, _INVERSE_CAPACITY, _RESISTANCE = range(6)

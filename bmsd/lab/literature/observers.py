@@ -7,8 +7,8 @@ from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
 from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, soc_at_rest
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.kernels.jit import kernel
-from bmsd.lab.estimation import Series
 from bmsd.lab.literature.state_history import Trace, note_state
+from bmsd.lab.time_series import Series
 
 _REST_C: Final = 0.02
 _FLATTEST_V: Final = 0.3

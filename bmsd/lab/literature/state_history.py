@@ -4,7 +4,7 @@ from bmsd.cell.equations import CellState
 from bmsd.cell.model import PackCell
 from bmsd.control.voltage_limit import VoltageLimiter, follow_load
 from bmsd.kernels.jit import inline, kernel
-from bmsd.lab.estimation import Results, Series, note_limits
+from bmsd.lab.time_series import Results, Series, note_limits
 from bmsd.records.estimates import RC_PAIRS, CellEstimates, Estimates
 
 Trace = CellEstimates  # with a column for each row of the file

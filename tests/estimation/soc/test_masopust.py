@@ -16,7 +16,7 @@ from bmsd.config.estimator import EstimatorSettings
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
-from bmsd.lab.estimation import estimate
+from bmsd.lab.time_series import estimate
 
 TRUE_AH = 3.4
 SCENARIOS = {

@@ -7,7 +7,7 @@ from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.files import shipped
 from bmsd.files.cycler.reader import ReadOptions, read_lab_file
-from bmsd.lab.estimation import estimate
+from bmsd.lab.time_series import estimate
 from bmsd.records.measurements import Request
 from tests.packs import Stand, closed_rig, rig_for, run_phases
 
