@@ -6,7 +6,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.files.speed_trace import MPS_PER_KMH, read_trace
+from bmsd.files.speed_trace import read_trace
+from bmsd.files.tables.units import MPS_PER_KMH
 from bmsd.kernels.arrays import Floats
 from bmsd.records.commands import ChargeState
 from bmsd.records.measurements import Request

@@ -5,7 +5,7 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.files.cycler.headings import folded
+from bmsd.files.tables.units import folded
 from bmsd.kernels.arrays import Floats
 
 _DISCHARGING: Final = re.compile(r"d|.*(dch|disch|dischg|entlad).*|dis|ela")

@@ -1,42 +1,13 @@
-"""What a column's heading says: its quantity and its unit."""
+"""What a cycler's headings say: each column's quantity and its unit."""
 
 import re
-import unicodedata
-from typing import Final, NamedTuple
+from typing import Final
 
 from bmsd.errors import InputError, suggestion
 from bmsd.files.tables.options import ReadOptions
+from bmsd.files.tables.table import Column, Schema
+from bmsd.files.tables.units import UNITS, folded, unit_names, units_of
 
-
-class Unit(NamedTuple):
-    scale: float
-    offset: float = 0.0
-
-
-def _units(*rows: tuple[str, Unit]) -> dict[str, Unit]:
-    return {name: unit for names, unit in rows for name in names.split()}
-
-
-_OHMS: Final = _units(("ohm ohms ω", Unit(1)), ("mohm mohms milliohm mω", Unit(1e-3)), ("uohm μohm μω", Unit(1e-6)))
-UNITS: Final = {
-    "time": _units(
-        ("s sec secs second seconds hms hhmmss hminsms hmins", Unit(1)),
-        ("ms msec millis", Unit(1e-3)),
-        ("min mins minute minutes", Unit(60)),
-        ("h hr hrs hour hours", Unit(3600)),
-        ("d day days", Unit(86400)),
-    ),
-    "current": _units(("a amp amps ampere amperes", Unit(1)), ("ma", Unit(1e-3)), ("ua μa", Unit(1e-6))),
-    "voltage": _units(("v volt volts", Unit(1)), ("mv", Unit(1e-3))),
-    "temperature": _units(
-        ("c c1 degc oc celsius", Unit(1)),
-        ("k kelvin", Unit(1, -273.15)),
-        ("f degf fahrenheit", Unit(5 / 9, -160 / 9)),
-    ),
-    "frequency": _units(("hz", Unit(1)), ("khz", Unit(1e3))),
-    "real": _OHMS,
-    "imaginary": _OHMS,
-}
 # For each quantity, patterns for a heading without its unit, spaces and punctuation. An earlier one is preferred.
 _NAMES: Final = {
     "time": (
@@ -63,8 +34,9 @@ _NAMES: Final = {
     "real": (r"zre(al)?\d*|re(al)?z|real(part)?|z'",),
     "imaginary": (r"zim(a?g)?\d*|im(ag)?z|imag(inary)?(part)?|z''",),
 }
+SERIES: Final = ("time", "current", "voltage")
+SWEEP: Final = ("frequency", "real", "imaginary")
 QUANTITIES: Final = ("time", "current", "voltage", "temperature", "state", "frequency", "real", "imaginary")
-_MEASURED_LIKE: Final = {"ambient": "temperature"}
 # Headings that are their own unit, or whose maker always uses one.
 _IMPLIED_UNITS: Final = {
     "seconds": "s", "secs": "s", "sec": "s", "minutes": "min", "hours": "h", "amps": "a", "volts": "v",
@@ -75,20 +47,9 @@ _SUFFIXED: Final = re.compile(r"(.+?)(?: in |[/_,\s-]+)((?:deg[ _]?)?[^/_,\s-]+)
 _LONGEST_HEADING: Final = 80
 
 
-class Column(NamedTuple):
-    position: int
-    heading: str
-    unit: str  # folded; empty if the file gives none
-
-
-def folded(text: str) -> str:
-    """Without case, accents, spaces and punctuation. A degree sign goes too, however it was mangled."""
-    text = re.sub(r"Â(?=[°µ])|ï¿½|[º˚]", "", text).replace("″", "''").replace("′", "'")
-    return re.sub(r"[^\w']|_", "", unicodedata.normalize("NFKD", text).casefold())
-
-
 def check_options(options: ReadOptions) -> None:
-    for option, given, known in (("--column", options.columns, QUANTITIES), ("--unit", options.units, tuple(UNITS))):
+    with_units = tuple(quantity for quantity in QUANTITIES if quantity in UNITS)
+    for option, given, known in (("--column", options.columns, QUANTITIES), ("--unit", options.units, with_units)):
         for quantity in given.keys() - set(known):
             hint = suggestion(quantity, known) or f" Give one of {', '.join(known)}."
             raise InputError(f"{option}: there is no quantity `{quantity}`.{hint}")
@@ -97,16 +58,17 @@ def check_options(options: ReadOptions) -> None:
             raise InputError(f"--unit {quantity}={unit}: give one of {unit_names(quantity)}.")
 
 
-def unit_names(quantity: str) -> str:
-    names = {"time": "s, ms, min, h, d", "current": "A, mA, uA", "voltage": "V, mV", "temperature": "C, K, F"}
-    return (names | {"frequency": "Hz, kHz"}).get(quantity, "ohm, mohm, uohm")
+def cycler_schema(options: ReadOptions) -> Schema:
+    return Schema(
+        kinds=(SERIES, SWEEP),
+        recognise=lambda headings: _recognise(headings, options),
+        example="time_s,current_a,voltage_v,temperature_c",
+        remedy="Name it with `--column {quantity}=HEADING`.",
+        named=options.columns,
+    )
 
 
-def units_of(quantity: str) -> dict[str, Unit]:
-    return UNITS.get(_MEASURED_LIKE.get(quantity, quantity), {})
-
-
-def recognise(headings: list[str], options: ReadOptions) -> dict[str, list[Column]]:
+def _recognise(headings: list[str], options: ReadOptions) -> dict[str, list[Column]]:
     """For each quantity, the columns that are most likely to hold it."""
     readings = [
         (position, heading.strip(), _readings(heading.strip()))
@@ -121,6 +83,8 @@ def recognise(headings: list[str], options: ReadOptions) -> dict[str, list[Colum
             columns = next(filter(None, (_matching(quantity, pattern, readings) for pattern in patterns)), [])
         if columns:
             found[quantity] = columns
+    if "time" not in found and "date" in found and "time" not in options.columns:
+        found["time"] = found["date"]
     return found
 
 

@@ -2,7 +2,7 @@
 
 import io
 import math
-import warnings
+import re
 from pathlib import Path
 from typing import Final
 
@@ -11,29 +11,36 @@ import numpy as np
 from bmsd.errors import InputError
 from bmsd.files.cycler.contents import LabRun, Sweep
 from bmsd.files.cycler.direction import by_response, by_states, state_signs
-from bmsd.files.cycler.headings import Unit, check_options
-from bmsd.files.tables.header import SERIES, SWEEP, find_table
+from bmsd.files.cycler.headings import SERIES, SWEEP, check_options, cycler_schema
+from bmsd.files.tables.header import find_table
 from bmsd.files.tables.numbers import Numbers
 from bmsd.files.tables.options import Positive, ReadOptions
-from bmsd.files.tables.sheets import load, sheets_of
+from bmsd.files.tables.sheets import Columns, load, sheet_of_columns, sheets_of
 from bmsd.files.tables.times import in_order, read_time_s
+from bmsd.files.tables.units import Unit
 from bmsd.kernels.arrays import Floats
 
 __all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test"]
 
 ROOM_TEMPERATURE_C: Final = 25.0
 _PLAIN_HEADINGS: Final = ("time_s", "current_a", "voltage_v", "temperature_c")
-_VOLTAGE_RANGE_V: Final = (-1.0, 6.0)
-_TEMPERATURE_RANGE_C: Final = (-80.0, 150.0)
+_SECOND_LINE: Final = re.compile(rb".*\n\s*\S")
+VOLTAGE_RANGE_V: Final = (-1.0, 6.0)
+TEMPERATURE_RANGE_C: Final = (-80.0, 150.0)
 _MOST_UNMARKED_A: Final = 100.0  # above this, a current without a unit may well be in mA
 
 
-def read_test(path: Path, options: ReadOptions) -> LabRun | Sweep:
+def read_test(source: Path | Columns, options: ReadOptions, name: str = "table") -> LabRun | Sweep:
+    """Columns in memory go by `name` in messages."""
     check_options(options)
-    raw = load(path)
-    if plain := _read_plain(path, raw, options):
-        return plain
-    numbers = Numbers(find_table(str(path), sheets_of(path, raw), options), options)
+    if isinstance(source, Path):
+        path, raw = source, load(source)
+        if plain := _read_plain(path, raw, options):
+            return plain
+        sheets = sheets_of(path, raw)
+    else:
+        path, sheets = Path(name), [sheet_of_columns(name, source)]
+    numbers = Numbers(find_table(str(path), sheets, cycler_schema(options)), options)
     table = numbers.table
     # Some cyclers write the columns of a sweep into every export.
     if table.has(SWEEP) and (not table.has(SERIES) or np.mean(numbers.raw("frequency") > 0) > 0.5):
@@ -41,10 +48,10 @@ def read_test(path: Path, options: ReadOptions) -> LabRun | Sweep:
     return _run(path, numbers)
 
 
-def read_lab_file(path: Path, options: ReadOptions) -> LabRun:
-    test = read_test(path, options)
+def read_lab_file(source: Path | Columns, options: ReadOptions) -> LabRun:
+    test = read_test(source, options)
     if isinstance(test, Sweep):
-        raise InputError(f"{path}: this is an impedance sweep, not a time series. `bmsd identify` takes it.")
+        raise InputError(f"{test.path}: this is an impedance sweep, not a time series. `bmsd identify` takes it.")
     return test
 
 
@@ -53,15 +60,16 @@ def _read_plain(path: Path, raw: bytes, options: ReadOptions) -> LabRun | None:
     header = raw[: raw.find(b"\n", 0, 1000) + 1].decode("latin-1").rstrip().split(",")
     if tuple(header[:4]) != _PLAIN_HEADINGS or options.columns or options.units or options.decimal_mark:
         return None
+    if not _SECOND_LINE.match(raw):  # numpy would warn of a table without rows
+        return None
     try:
-        with warnings.catch_warnings(action="error"):
-            values = np.loadtxt(io.BytesIO(raw), delimiter=",", skiprows=1, ndmin=2, comments=None)
-    except (ValueError, UserWarning):
+        values = np.loadtxt(io.BytesIO(raw), delimiter=",", skiprows=1, ndmin=2, comments=None)
+    except ValueError:
         return None
     if values.shape[1] != len(header) or not np.isfinite(values[:, :4]).all():
         return None
     time_s, current_a, voltage_v, temperature_c = values[:, :4].T.copy()
-    in_range = _within(voltage_v, _VOLTAGE_RANGE_V) & _within(temperature_c, _TEMPERATURE_RANGE_C)
+    in_range = _within(voltage_v, VOLTAGE_RANGE_V) & _within(temperature_c, TEMPERATURE_RANGE_C)
     if (np.diff(time_s) < 0).any() or not in_range.all():
         return None
     current_a, notes = _plain_current(path, current_a, voltage_v, options)
@@ -127,7 +135,7 @@ def _current_a(numbers: Numbers) -> Floats:
 def _voltage_v(numbers: Numbers) -> Floats:
     in_millivolts = numbers.unit("voltage") is None and np.nanmax(numbers.raw("voltage"), initial=0) > 1000
     voltage_v = numbers.converted("voltage", assumed=Unit(1e-3 if in_millivolts else 1))
-    for row in np.flatnonzero(np.isfinite(voltage_v) & ~_within(voltage_v, _VOLTAGE_RANGE_V))[:1]:
+    for row in np.flatnonzero(np.isfinite(voltage_v) & ~_within(voltage_v, VOLTAGE_RANGE_V))[:1]:
         raise InputError(
             f"{numbers.table.at(row)}: {voltage_v[row]:g} V is not the voltage of one cell. "
             "Give its unit with `--unit voltage=mV`, or name a cell's column with `--column voltage=HEADING`."
@@ -158,7 +166,7 @@ def _temperature_c(numbers: Numbers, rows: np.ndarray) -> tuple[Floats, bool]:
             continue
         in_kelvin = numbers.unit(quantity) is None and np.nanmin(numbers.raw(quantity), initial=np.inf) > 200
         values = numbers.converted(quantity, assumed=Unit(1, -273.15 if in_kelvin else 0))[rows]
-        known = _within(values, _TEMPERATURE_RANGE_C)
+        known = _within(values, TEMPERATURE_RANGE_C)
         if not known.all():
             place, heading = table.at(rows[np.argmin(known)]), table.columns[quantity].heading
             table.notes.append(f"{place} has no possible temperature under `{heading}`. Such rows: {np.sum(~known)}.")

@@ -1,43 +1,22 @@
 """Finding the table in a file: its headings below any titles, its units, and its rows of data."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from operator import itemgetter
 from typing import Final, NamedTuple
 
 from bmsd.errors import InputError, suggestion
-from bmsd.files.cycler.headings import Column, folded, recognise, units_of
-from bmsd.files.tables.options import ReadOptions
 from bmsd.files.tables.sheets import Sheet
+from bmsd.files.tables.table import Column, Schema, Table
+from bmsd.files.tables.units import folded, units_of
 
-SERIES: Final = ("time", "current", "voltage")
-SWEEP: Final = ("frequency", "real", "imaginary")
 _MAX_TITLE_LINES: Final = 1000
 _MAX_LINES_BEFORE_DATA: Final = 20
 _MAX_LINE_CHARACTERS: Final = 100_000
 _COMMENT: Final = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # and not a spreadsheet's error
 _NUMBER_START: Final = re.compile(r"""[\s'"=(]*[-+−–]?[.,]?\d""")
-
-
-@dataclass
-class Table:
-    """The text of the recognised columns. Every list has one entry for each row of data."""
-
-    place: str
-    columns: dict[str, Column]
-    texts: dict[str, list[str]]
-    origins: list[tuple[Sheet, list[int]]]
-    notes: list[str] = field(default_factory=list)
-
-    def at(self, row: int) -> str:
-        for sheet, lines in self.origins:
-            if row < len(lines):
-                return sheet.at(lines[row])
-            row -= len(lines)
-        return self.place
-
-    def has(self, quantities: tuple[str, ...]) -> bool:
-        return all(quantity in self.columns for quantity in quantities)
+# A number, a duration or a moment, and nothing else.
+_VALUE: Final = re.compile(r"[-+−]?[.,]?\d[\d.,:]*([eE][-+]?\d+)?|\d{4}-\d\d-\d\d[T ][-+\d:.,Z]+")
 
 
 class _Header(NamedTuple):
@@ -45,26 +24,38 @@ class _Header(NamedTuple):
     line: int
     headings: list[str]
     candidates: dict[str, list[Column]]
+    kinds: tuple[tuple[str, ...], ...]
 
     @property
     def missing(self) -> list[str]:
-        return min(([name for name in kind if name not in self.candidates] for kind in (SERIES, SWEEP)), key=len)
+        return min(([name for name in kind if name not in self.candidates] for kind in self.kinds), key=len)
 
     @property
     def keys(self) -> list[int]:
         """Positions of the columns by which a row of data is told from any other."""
-        kind = SERIES if all(name in self.candidates for name in SERIES) else SWEEP
+        kind = next(kind for kind in self.kinds if all(name in self.candidates for name in kind))
         return [self.candidates[name][0].position for name in kind]
 
+    @property
+    def below(self) -> Iterator[list[str]]:
+        return self.sheet.rows(self.line + 1, self.line + 1 + _MAX_LINES_BEFORE_DATA)
 
-def find_table(place: str, sheets: list[Sheet], options: ReadOptions) -> Table:
-    headers = [header for sheet in sheets if (header := _best_header(sheet, options))]
+    @property
+    def heads_values(self) -> bool:
+        """Some row has all that is needed. Under a title that only reads like headings, none does."""
+        return any(all(key < len(row) and _is_number(row[key]) for key in self.keys) for row in self.below)
+
+
+def find_table(place: str, sheets: list[Sheet], schema: Schema) -> Table:
+    headers = [header for sheet in sheets if (header := _best_header(sheet, schema))]
     whole = [header for header in headers if not header.missing]
+    if schema.bare and not any(header.heads_values for header in whole):
+        whole = [header for sheet in sheets if (header := _bare_header(sheet, schema))] or whole
     if not whole:
-        raise _no_table(place, headers, options)
-    chosen = max(whole, key=lambda header: len(header.sheet.lines))
-    for quantity in options.columns.keys() - chosen.candidates.keys():
-        raise _no_column(chosen, quantity, options)
+        raise _no_table(place, headers, schema)
+    chosen = max(whole, key=lambda header: (header.heads_values, len(header.sheet.lines)))
+    for quantity in schema.named.keys() - chosen.candidates.keys():
+        raise _no_column(chosen, quantity, schema)
     columns = _with_units(chosen, _unambiguous(chosen))
     table = Table(chosen.sheet.place, columns, {quantity: [] for quantity in columns}, [])
     # A long test runs on over several sheets.
@@ -76,24 +67,45 @@ def find_table(place: str, sheets: list[Sheet], options: ReadOptions) -> Table:
     return table
 
 
-def _best_header(sheet: Sheet, options: ReadOptions) -> _Header | None:
-    """The first line that names all that is needed and has data below it, else the one that comes nearest."""
+def is_value(cell: str) -> bool:
+    return _VALUE.fullmatch(cell.strip()) is not None
+
+
+def _best_header(sheet: Sheet, schema: Schema) -> _Header | None:
+    """Of the lines that name all that is needed and have data below, the most telling. Else the nearest miss."""
     near: list[_Header] = []
-    for line, content in enumerate(sheet.lines[:_MAX_TITLE_LINES]):
-        if len(content) > _MAX_LINE_CHARACTERS:
+    whole: list[_Header] = []
+    for line, cells in enumerate(_first_rows(sheet)):
+        if whole and _is_data(cells, whole[0].keys):
             break
-        cells = next(sheet.rows(line, line + 1))
         if len(cells) < 2 or sum(map(_is_number, cells)) > len(cells) / 2:
             continue
-        candidates = recognise(cells, options)
-        if "time" not in candidates and "date" in candidates and "time" not in options.columns:
-            candidates["time"] = candidates["date"]
-        header = _Header(sheet, line, [cell.strip() for cell in cells], candidates)
-        below = sheet.rows(line + 1, line + 1 + _MAX_LINES_BEFORE_DATA)
-        if not header.missing and any(_is_data(row, header.keys) for row in below):
-            return header
-        near.append(header)
-    return min(near, key=_distance, default=None)
+        header = _Header(sheet, line, [cell.strip() for cell in cells], schema.recognise(cells), schema.kinds)
+        has_data = not header.missing and any(_is_data(row, header.keys) for row in header.below)
+        (whole if has_data else near).append(header)
+    return max(whole, key=_information) if whole else min(near, key=_distance, default=None)
+
+
+def _bare_header(sheet: Sheet, schema: Schema) -> _Header | None:
+    """As if headings without units stood above the first row of values."""
+    kind = schema.kinds[0]
+    for line, cells in enumerate(_first_rows(sheet)):
+        if len(cells) == len(kind) and all(map(is_value, cells)):
+            columns = {quantity: [Column(position, quantity, "")] for position, quantity in enumerate(kind)}
+            return _Header(sheet, line - 1, list(kind), columns, schema.kinds)
+    return None
+
+
+def _first_rows(sheet: Sheet) -> Iterator[list[str]]:
+    for line, content in enumerate(sheet.lines[:_MAX_TITLE_LINES]):
+        if len(content) > _MAX_LINE_CHARACTERS:
+            return
+        yield next(sheet.rows(line, line + 1))
+
+
+def _information(header: _Header) -> tuple[bool, int, int, int]:
+    units = sum(bool(columns[0].unit) for columns in header.candidates.values())
+    return header.heads_values, len(header.candidates), units, header.line
 
 
 def _distance(header: _Header) -> tuple[int, bool, int]:
@@ -126,8 +138,7 @@ def _unambiguous(header: _Header) -> dict[str, Column]:
 
 def _with_units(header: _Header, columns: dict[str, Column]) -> dict[str, Column]:
     """Some cyclers put the units in a row of their own."""
-    below = header.sheet.rows(header.line + 1, header.line + 1 + _MAX_LINES_BEFORE_DATA)
-    row = next((row for row in below if any(map(str.strip, row))), [])
+    row = next((row for row in header.below if any(map(str.strip, row))), [])
     for quantity, column in columns.items():
         if column.position < len(row) and (unit := folded(row[column.position])) in units_of(quantity):
             columns[quantity] = column._replace(unit=unit)
@@ -162,19 +173,17 @@ def _take_rows(header: _Header, table: Table) -> None:
         texts += [row[index].strip() for row in picked]
 
 
-def _no_table(place: str, headers: list[_Header], options: ReadOptions) -> InputError:
+def _no_table(place: str, headers: list[_Header], schema: Schema) -> InputError:
     if not headers:
-        return InputError(f"{place}: no row of headings. Add one, such as `time_s,current_a,voltage_v,temperature_c`.")
+        return InputError(f"{place}: no row of headings. Add one, such as `{schema.example}`.")
     nearest = min(headers, key=_distance)
-    return _no_column(nearest, nearest.missing[0], options)
+    return _no_column(nearest, nearest.missing[0], schema)
 
 
-def _no_column(header: _Header, quantity: str, options: ReadOptions) -> InputError:
+def _no_column(header: _Header, quantity: str, schema: Schema) -> InputError:
     place, headings = header.sheet.at(header.line), [heading for heading in header.headings if heading]
     listed = f"{', '.join(headings):.300}"
-    if wanted := options.columns.get(quantity):
+    if wanted := schema.named.get(quantity):
         hint = suggestion(wanted, headings) or f" The headings are {listed}."
         return InputError(f"{place}: no column is headed `{wanted}`.{hint}")
-    return InputError(
-        f"{place}: no {quantity} among the headings {listed}. Name it with `--column {quantity}=HEADING`."
-    )
+    return InputError(f"{place}: no {quantity} among the headings {listed}. {schema.remedy.format(quantity=quantity)}")

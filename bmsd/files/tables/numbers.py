@@ -8,14 +8,14 @@ from typing import Final
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.files.cycler.headings import Unit, folded, unit_names, units_of
-from bmsd.files.tables.header import Table
 from bmsd.files.tables.options import DecimalMark, ReadOptions
+from bmsd.files.tables.table import Table
+from bmsd.files.tables.units import Unit, folded, unit_names, units_of
 from bmsd.kernels.arrays import Floats
 
 _MARKS: Final = {DecimalMark.POINT: ".", DecimalMark.COMMA: ","}
 _OTHER_MARK: Final = {".": ",", ",": "."}
-_NO_VALUE: Final = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
+_NO_VALUE: Final = {"", "-", "--", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _TIDY: Final = str.maketrans("−–", "--", " \u00a0\u202f\u2009'’\"=")
 # A value that shows its decimal mark, because that mark cannot be grouping its thousands.
 _GROUPED: Final = {

@@ -1,4 +1,4 @@
-"""What a user can say to settle a laboratory file that is ambiguous."""
+"""What a user can say to settle a table that is ambiguous."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""A file as rows of text, whatever program saved it."""
+"""A table as rows of text, whatever program saved it."""
 
 import csv
 import datetime
@@ -6,9 +6,9 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple, Protocol, runtime_checkable
 
 from python_calamine import CalamineError, CalamineWorkbook
 
@@ -22,6 +22,15 @@ _SEPARATORS: Final = "\t;,| "
 _SPACED_FIELD: Final = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 
 
+@runtime_checkable
+class Columns(Protocol):
+    """Values by heading, as in a dict of arrays or a DataFrame."""
+
+    def keys(self) -> Iterable[Any]: ...
+
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
+
+
 class Sheet(NamedTuple):
     """Lines with the separator to try on them, or a workbook's rows."""
 
@@ -29,6 +38,7 @@ class Sheet(NamedTuple):
     lines: Sequence[str] | Sequence[list[str]]
     separator: str = ""
     unfinished: bool = False  # the last line has no line end
+    in_memory: bool = False  # rows are counted as Python counts them, and without the headings
 
     def rows(self, start: int = 0, stop: int | None = None) -> Iterator[list[str]]:
         """One for each line, so that a stray quotation mark cannot swallow the lines after it."""
@@ -44,6 +54,8 @@ class Sheet(NamedTuple):
 
     def at(self, line: int) -> str:
         """The place of a line that is counted from 0."""
+        if self.in_memory:
+            return f"{self.place}, row {line - 1}" if line else self.place
         return f"{self.place}, {'line' if self.separator else 'row'} {line + 1}"
 
 
@@ -67,12 +79,27 @@ def sheets_of(path: Path, raw: bytes) -> list[Sheet]:
         return _workbook(path, raw)
     head = raw[:4096]
     if not marked_encoding(head) and sum(byte < 9 for byte in head) > 0.02 * len(head):
-        raise InputError(f"{path}: neither text nor a workbook. Export it from the cycler's software as CSV or Excel.")
+        raise InputError(f"{path}: neither text nor a workbook. Export it as CSV or Excel.")
     text = decode_text(raw).replace("\0", "").replace("\ufeff", "")
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")
     lines = text.split("\n")
     return [Sheet(str(path), lines, separator, not text.endswith("\n")) for separator in _SEPARATORS]
+
+
+def sheet_of_columns(place: str, table: Columns) -> Sheet:
+    if getattr(getattr(table, "index", None), "name", None) not in (None, *table.keys()):
+        table = table.reset_index()  # type: ignore[attr-defined]  # a DataFrame may keep its time in its index
+    columns: dict[str, list[str]] = {}
+    for heading, values in table.items():
+        if not isinstance(values, Iterable) or isinstance(values, str) or getattr(values, "ndim", 1) != 1:
+            raise InputError(f"{place}: `{heading}` should have one value for each row.")
+        columns[str(heading)] = [_as_text(value) for value in values]
+    first = next(iter(columns), "")
+    for heading, texts in columns.items():
+        if len(texts) != len(columns[first]):
+            raise InputError(f"{place}: `{heading}` has {len(texts)} values, but `{first}` has {len(columns[first])}.")
+    return Sheet(place, [list(columns), *map(list, zip(*columns.values(), strict=True))], in_memory=True)
 
 
 def _workbook(path: Path, raw: bytes) -> list[Sheet]:
