@@ -26,7 +26,7 @@ from bmsd.kernels.jit import bind
 from bmsd.logs.reader import Log
 from bmsd.records.estimates import Estimates
 from bmsd.records.frames import joined, payload
-from bmsd.replay.outputs import replay
+from bmsd.replay.api import replay
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import DEMO_CONFIG, scenario_from
 from tools.peer_filter import PeerFilter

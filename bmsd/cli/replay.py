@@ -36,7 +36,7 @@ def command(
     if pack is None or out is None:
         raise InputError("bmsd replay needs --config and --out, or else --to-bus.")
 
-    from bmsd.replay.outputs import replay
+    from bmsd.replay.api import replay
     from bmsd.replay.report import verdict, write_report
 
     log = Log(logs, pack.buses)

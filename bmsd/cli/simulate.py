@@ -37,7 +37,7 @@ def command(
     if out is None:
         raise InputError("bmsd simulate needs --out, or else --to-bus.")
 
-    from bmsd.sim.simulation import simulate
+    from bmsd.sim.api import simulate
 
     with tqdm(unit=" simulated s", leave=False, disable=None) as bar:
         summary = simulate(pack, script, out, lambda now_s: bar.update(round(now_s) - bar.n))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.protection.fault_table import DIAGNOSES
 from bmsd.records.faults import FaultState
-from bmsd.replay.outputs import Replayed
+from bmsd.replay.api import Replayed
 from bmsd.results.html.page import number, render
 from bmsd.results.html.plots import BLUE, GREEN, MUTED, ORANGE, RED, plot
 from bmsd.results.recording import Envelope

@@ -14,10 +14,10 @@ from bmsd.draft.configuration import draft
 from bmsd.files import shipped
 from bmsd.logs.reader import Log
 from bmsd.logs.writer import candump_lines
-from bmsd.replay.outputs import replay
+from bmsd.replay.api import replay
+from bmsd.sim.api import simulate
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import DEMO_CONFIG, load_scenario, scenario_from
-from bmsd.sim.simulation import simulate
 from tests.goals import goal
 from tests.packs import small_pack
 
