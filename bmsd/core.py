@@ -8,6 +8,7 @@ from bmsd.cell.model import pack_cell
 from bmsd.config.root import Config
 from bmsd.control.contactors.stage import ContactorControl
 from bmsd.control.stage import Controller
+from bmsd.errors import wrong_kind
 from bmsd.estimation.health.stage import HealthEstimator
 from bmsd.estimation.soc.stage import SocEstimator
 from bmsd.plausibility.stage import Plausibility
@@ -32,6 +33,8 @@ class Bms:
     """
 
     def __init__(self, config: Config, stored: StoredState | None = None) -> None:
+        if not isinstance(config, Config):
+            raise wrong_kind("config", config, "what `load_config` returns")
         cell = pack_cell(config.pack)
         self.sensors = Sensors(config)
         self.snapshot = snapshot = Snapshot.around(self.sensors.measured)

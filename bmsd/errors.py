@@ -1,12 +1,29 @@
 """The one error that users see."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
 class InputError(Exception):
     """Bad input. The message names the file, the place and the cause; the command exits with status 2."""
+
+
+@contextmanager
+def naming_files() -> Iterator[None]:
+    """A file that cannot be read or written is bad input too."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise InputError(f"{error.filename}: {error.strerror}.") from None
+
+
+def wrong_kind(argument: str, value: object, wanted: str) -> InputError:
+    shown = " ".join(repr(value).split())
+    return InputError(f"{argument}: should be {wanted}, not {type(value).__name__} {shown:.60}.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -27,6 +27,24 @@ def bmsd():
     return run
 
 
+@pytest.fixture(scope="session")
+def recording(tmp_path_factory):
+    """A minute of the simulated car, an hour of silence, and ten seconds more. With the true SOC at its end."""
+    # Not at the top: `--interpret` must come before any kernel is defined.
+    from bmsd.files import shipped
+    from bmsd.logs.writer import candump_lines
+    from bmsd.sim.rig import Rig
+    from bmsd.sim.scenario import load_scenario
+
+    rig, lines = Rig(*load_scenario(shipped.CONFIG / "scenarios/demo.toml")), []
+    for duration_s, off_s in ((60, 3600), (10, 0)):
+        rig.run_until(lambda: lines.append(candump_lines(rig.received, ["can0"], 1.7e9)), duration_s)
+        rig.restart(off_s)
+    path = tmp_path_factory.mktemp("log") / "<b>drive.log"
+    path.write_text("".join(lines))
+    return path, rig.plant.cells.soc.copy()
+
+
 def pytest_addoption(parser):
     text = "run this package's kernels as Python, for coverage and mutants"
     parser.addoption("--interpret", action="append", default=[], metavar="PACKAGE", help=text)

@@ -12,33 +12,28 @@ from pathlib import Path
 import cantools
 import numpy as np
 
+from bmsd.logs.reader import Log
+
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from bmsd.canbus.decoder import decode_frames
 from bmsd.cell.model import pack_cell
-from bmsd.config.root import Config, load_config
+from bmsd.config.root import load_config
 from bmsd.estimation.soc import srukf
 from bmsd.estimation.soc.bank import Bank, allocate_bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.kernels.jit import bind
-from bmsd.logs.reader import Log
 from bmsd.records.estimates import Estimates
 from bmsd.records.frames import joined, payload
-from bmsd.replay.api import replay
+from bmsd.replay.api import run_log
 from bmsd.sim.rig import Rig
-from bmsd.sim.scenario import DEMO_CONFIG, scenario_from
+from bmsd.sim.scenario import scenario_from
+from tools.bench_pack import CELLS, DRIVE, bench_config
 from tools.peer_filter import PeerFilter
 
-CELLS = 96
 STEP_S, CURRENT_A = 0.1, 30.0
-DRIVE = {"phases": [{"kind": "drive", "trace": str(shipped.CONFIG / "scenarios/town-and-road.csv"), "duration_s": 1e5}]}
-
-
-def bench_config(cells: int = CELLS) -> Config:
-    config = load_config(DEMO_CONFIG)
-    return config.model_copy(update={"pack": config.pack.model_copy(update={"series": cells})})
 
 
 def median_us(work: Callable[[], object], repeats: int) -> float:
@@ -114,9 +109,9 @@ def replay_figures(data: Path) -> dict[str, float]:
     folder = data / "can" / "frontera"
     config = load_config(shipped.CONFIG / "examples/opel-frontera.toml", [folder / "stellantis_smartcar.dbc"])
     with tempfile.TemporaryDirectory() as out:
-        replay(Log([folder / "ccs_charging.log.gz"]), config, Path(out), (0, 1))
+        run_log(Log([folder / "ccs_charging.log.gz"]), config, Path(out), (0, 1))
         start_s = time.perf_counter()
-        duration_s = replay(Log([folder / "ccs_charging.log.gz"]), config, Path(out)).summary["duration_s"]
+        duration_s = run_log(Log([folder / "ccs_charging.log.gz"]), config, Path(out))[0].summary["duration_s"]
         return {"replay_vs_real_time": duration_s / (time.perf_counter() - start_s)}
 
 

@@ -72,7 +72,7 @@ def memory_growth_mb() -> float:
     from bmsd.sim.rig import Rig
     from bmsd.sim.scenario import load_scenario
     from bmsd.store.startup import recall
-    from tools.bench import bench_config
+    from tools.bench_pack import bench_config
 
     with tempfile.TemporaryDirectory() as folder:
         config = bench_config()
@@ -96,7 +96,7 @@ def service_figures(duration_s: float) -> dict[str, float]:
     from bmsd.service.loop_timer import LoopTimer
     from bmsd.sim.plant import Plant
     from bmsd.sim.scenario import scenario_from
-    from tools.bench import DRIVE, bench_config
+    from tools.bench_pack import DRIVE, bench_config
 
     cpus, ours, theirs = sorted(os.sched_getaffinity(0)), *socket_pair()
     config, done = bench_config(), threading.Event()

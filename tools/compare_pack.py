@@ -17,7 +17,8 @@ from bmsd.lab.literature.predictive import predictive_limit_a
 from bmsd.records.estimates import Estimates
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
-from tools.bench import CELLS, DRIVE, bench_config, median_us
+from tools.bench import median_us
+from tools.bench_pack import CELLS, DRIVE, bench_config
 
 FLOOR_V, HORIZON_S = 2.8, 10.0
 

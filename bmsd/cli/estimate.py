@@ -1,6 +1,5 @@
 """`bmsd estimate`"""
 
-import gzip
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,12 +7,12 @@ from typing import Annotated
 import typer
 
 from bmsd.cli import lab_options as lab
-from bmsd.errors import InputError, suggestion
+from bmsd.errors import InputError
 
 
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Time series of one cell each.")],
-    cell: Annotated[Path, typer.Option(help="The cell file.")],
+    cell: Annotated[Path, typer.Option(help="The cell file, or the name of a shipped cell.")],
     out: Annotated[Path, typer.Option(help="The folder for the results, which take the files' names.")],
     initial_soc: Annotated[float | None, typer.Option(min=0, max=1, help="A stored SOC, which may be wrong.")] = None,
     method: Annotated[str, typer.Option("--filter", metavar="NAME", help="A reference estimator to run.")] = "srukf",
@@ -23,32 +22,14 @@ def command(
     temperature: lab.TemperatureOption = None,
     decimal_mark: lab.DecimalMarkOption = None,
 ) -> None:
-    import numpy as np
     from tqdm import tqdm
 
-    from bmsd.cell.model import scaled_cell
-    from bmsd.config.cell_file import load_cell_file
-    from bmsd.files.cycler.reader import read_lab_file
-    from bmsd.lab.literature.catalogue import ESTIMATORS
+    from bmsd.lab.api import estimate
 
-    if method not in ESTIMATORS:
-        hint = suggestion(method, ESTIMATORS) or f" Give one of {', '.join(ESTIMATORS)}."
-        raise InputError(f"--filter: no estimator is called `{method}`.{hint}")
-    targets = _targets(files, out)
-    model, options = (
-        scaled_cell(load_cell_file(cell)),
-        lab.read_options(column, unit, positive, temperature, decimal_mark),
-    )
-    out.mkdir(parents=True, exist_ok=True)
-    for target, file in tqdm(targets.items(), leave=False, disable=None):
-        run = read_lab_file(file, options)
-        for note in run.notes:
+    reading = lab.reader_arguments(column, unit, positive, temperature, decimal_mark)
+    for target, file in tqdm(_targets(files, out).items(), leave=False, disable=None):
+        for note in estimate(file, cell, initial_soc=initial_soc, filter=method, out=target, **reading).notes:
             print(note, file=sys.stderr)
-        results = ESTIMATORS[method](run, model, initial_soc)
-        line = "%.4f" + ",%.6g" * len(results) + "\n"
-        with gzip.open(target, "wt", 3) if target.suffix == ".gz" else target.open("w") as table:
-            table.write(",".join(("time_s", *results._fields)) + "\n")
-            table.writelines(line % tuple(row) for row in np.column_stack([run.time_s, *results]).tolist())
 
 
 def _targets(files: list[Path], out: Path) -> dict[Path, Path]:

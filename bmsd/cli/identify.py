@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from bmsd.cli import lab_options as lab
-from bmsd.errors import InputError
 
 
 def command(
@@ -20,26 +19,11 @@ def command(
     temperature: lab.TemperatureOption = None,
     decimal_mark: lab.DecimalMarkOption = None,
 ) -> None:
-    from tqdm import tqdm
+    from bmsd.lab.identify.api import identify
 
-    from bmsd.files.cycler.reader import read_test
-    from bmsd.lab.identify.assembly import write_cell_file
-    from bmsd.lab.identify.procedure import STEPS, identify
-    from bmsd.lab.identify.report import next_test, write_report
-
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"--out {out}: a cell file's name ends in .toml.")
-    options = lab.read_options(column, unit, positive, temperature, decimal_mark)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    tests = [read_test(file, options) for file in tqdm(files, "reading", leave=False, disable=None)]
-    with tqdm(total=STEPS, leave=False, disable=None) as bar:
-        identified = identify(tests, name or out.stem, lambda step: (bar.set_description(step), bar.update()))
-    notes = [*(note for test in tests for note in test.notes), *identified.placement.notes]
-    write_cell_file(identified.cell, out)
-    write_report(identified, notes, out.with_suffix(".html"))
-    for note in notes:
+    reading = lab.reader_arguments(column, unit, positive, temperature, decimal_mark)
+    result = identify(files, name=name, out=out, progress=sys.stderr.isatty(), **reading)
+    for note in result.notes:
         print(note, file=sys.stderr)
-    print(
-        f"{out}: {identified.cell.capacity_ah:.3f} Ah, {1e3 * identified.validation.rms_v:.1f} mV RMS on data left out."
-    )
-    print(f"Best next test: {next_test(identified)}.\nReport: {out.with_suffix('.html')}")
+    print(f"{out}: {result.cell.capacity_ah:.3f} Ah, {1e3 * result.error_rms_v:.1f} mV RMS on data left out.")
+    print(f"Best next test: {result.next_test}.\nReport: {out.with_suffix('.html')}")

@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 from bmsd import __version__
-from bmsd.errors import InputError, suggestion
+from bmsd.errors import InputError, naming_files, suggestion
 
 # Each is `command` in the module of the same name.
 COMMANDS = {
@@ -26,13 +26,11 @@ INTERRUPTED = 130
 
 def main() -> None:
     try:
-        _dispatch(sys.argv[1:])
+        with naming_files():
+            _dispatch(sys.argv[1:])
     except InputError as error:
-        _fail(str(error))
-    except OSError as error:
-        if error.filename is None:
-            raise
-        _fail(f"{error.filename}: {error.strerror}.")
+        print(error, file=sys.stderr)
+        sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
 
@@ -57,8 +55,3 @@ def _run(name: str, arguments: list[str]) -> None:
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     app.command(help=COMMANDS[name], context_settings={"help_option_names": ["-h", "--help"]})(module.command)
     typer.main.get_command(app)(arguments, prog_name=f"bmsd {name}")
-
-
-def _fail(message: str) -> None:
-    print(message, file=sys.stderr)
-    sys.exit(BAD_INPUT)

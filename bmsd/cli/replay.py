@@ -20,29 +20,35 @@ def command(
     to_bus: Annotated[str | None, typer.Option(metavar="CHANNEL", help="Play the log in real time instead.")] = None,
     real_bus: Annotated[bool, typer.Option("--real-bus", help="Allow --to-bus on a bus that is not vcan.")] = False,
 ) -> None:
-    from tqdm import tqdm
-
-    from bmsd.config.root import load_config
-    from bmsd.logs.reader import Log
-    from bmsd.replay.session import within
-
-    pack, window_s = load_config(config, dbc or ()) if config else None, (start, math.inf if end is None else end)
     if to_bus is not None:
-        from bmsd.replay.player import play, target_bus
-
-        bus = target_bus(to_bus, pack, real_bus)
-        print(f"{play(within(Log(logs), *window_s), bus)} frames sent on {bus.channel}.")
+        _play(logs, config, dbc, (start, math.inf if end is None else end), to_bus, real_bus)
         return
-    if pack is None or out is None:
+    if config is None or out is None:
         raise InputError("bmsd replay needs --config and --out, or else --to-bus.")
 
-    from bmsd.replay.api import replay
-    from bmsd.replay.report import verdict, write_report
+    from bmsd.replay.api import REPORT_FILE, replay
+    from bmsd.replay.summary import verdict
 
-    log = Log(logs, pack.buses)
-    with tqdm(total=log.size, unit="B", unit_scale=True, leave=False, disable=None) as bar:
-        replayed = replay(log, pack, out, window_s, lambda position: bar.update(position - bar.n))
-    write_report(replayed, log.paths, out / "report.html")
-    for note in replayed.summary["notes"]:
+    result = replay(
+        logs, config, dbc, out=out, start_s=start, end_s=end, keep_tables=False, progress=sys.stderr.isatty()
+    )
+    for note in result.summary["notes"]:
         print(note, file=sys.stderr)
-    print(f"{verdict(replayed.summary)[1]}\nReport: {out / 'report.html'}")
+    print(f"{verdict(result.summary)[1]}\nReport: {out / REPORT_FILE}")
+
+
+def _play(
+    logs: list[Path],
+    config: Path | None,
+    dbc: list[Path] | None,
+    window_s: tuple[float, float],
+    to_bus: str,
+    real_bus: bool,
+) -> None:
+    from bmsd.config.root import load_config
+    from bmsd.logs.reader import Log
+    from bmsd.replay.player import play, target_bus
+    from bmsd.replay.session import within
+
+    bus = target_bus(to_bus, load_config(config, dbc) if config else None, real_bus)
+    print(f"{play(within(Log(logs), *window_s), bus)} frames sent on {bus.channel}.")

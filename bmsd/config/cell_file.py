@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Final, Self
+from typing import Annotated, Final, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -10,6 +10,9 @@ from bmsd.config.base import Fraction, NotNegative, Positive, Section, load_toml
 from bmsd.config.cell_ageing import AgeingParameters
 from bmsd.config.cell_depletion import Depletion
 from bmsd.config.cell_thermal import ThermalConstants
+from bmsd.config.pack import shipped_cell
+from bmsd.errors import InputError
+from bmsd.files.paths import PathLike, path_of
 
 FORMAT_VERSION: Final = 1
 
@@ -122,3 +125,17 @@ class CellFile(Section):
 
 def load_cell_file(path: Path) -> CellFile:
     return load_toml(CellFile, path)
+
+
+CellLike: TypeAlias = PathLike | CellFile
+
+
+def cell_file_of(cell: CellLike) -> CellFile:
+    """From a path, or the name of a shipped cell."""
+    if isinstance(cell, CellFile):
+        return cell
+    path = path_of(cell, "cell", "the name of a shipped cell, a path or a CellFile")
+    try:
+        return load_cell_file(path if path.suffix or path.is_file() else shipped_cell(str(path)))
+    except ValueError as error:
+        raise InputError(f"cell: {error}{'' if str(error).endswith('?') else '.'}") from None

@@ -20,9 +20,13 @@ def cell_file_path(name: str | Path, info: ValidationInfo) -> Path:
     """A shipped cell goes by its name, any other by its path."""
     if Path(name).suffix:
         return beside_file(Path(name), info)
+    return shipped_cell(str(name))
+
+
+def shipped_cell(name: str) -> Path:
     names = sorted(path.stem for path in shipped.CELLS.glob("*.toml"))
-    if str(name) not in names:
-        hint = suggestion(str(name), names) or f" Give one of {', '.join(names)}, or the path of a cell file"
+    if name not in names:
+        hint = suggestion(name, names) or f" Give one of {', '.join(names)}, or the path of a cell file"
         raise ValueError(f"no shipped cell is called `{name}`.{hint}")
     return shipped.CELLS / f"{name}.toml"
 

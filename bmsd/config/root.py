@@ -1,8 +1,8 @@
 """The configuration file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal
+from typing import Annotated, Any, Final, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field, PrivateAttr
 
@@ -19,6 +19,7 @@ from bmsd.config.service import ServiceSettings
 from bmsd.config.signals import Signals
 from bmsd.config.store import StoreSettings
 from bmsd.files import shipped
+from bmsd.files.paths import PathLike, path_of, paths_of
 
 FORMAT_VERSION: Final = 1
 
@@ -63,15 +64,29 @@ class Config(Section):
         return self.mode == "control"
 
 
+ConfigLike: TypeAlias = PathLike | Config | Mapping[str, Any]
+
+
 def config_from(content: dict[str, Any], source: Path) -> Config:
     config = validated(Config, content, source)
     config._source = source
     return config
 
 
-def load_config(path: Path, dbc: Sequence[Path] = ()) -> Config:
+def load_config(path: PathLike, dbc: PathLike | Iterable[PathLike] | None = ()) -> Config:
     """Read a configuration. DBC files given here replace the ones that it names."""
-    content = read_toml(path)
-    if dbc:
-        content["dbc"] = [str(file.absolute()) for file in dbc]
-    return config_from(content, path)
+    path = path_of(path, "config")
+    return config_from(read_toml(path) | _replaced_dbc(dbc), path)
+
+
+def config_of(config: ConfigLike, dbc: PathLike | Iterable[PathLike] | None = None) -> Config:
+    if isinstance(config, Config):
+        return config.model_copy(update=_replaced_dbc(dbc))
+    if isinstance(config, Mapping):
+        return config_from({**config, **_replaced_dbc(dbc)}, Path("config"))
+    return load_config(path_of(config, "config", "a path, a Config or a dict"), dbc)
+
+
+def _replaced_dbc(dbc: PathLike | Iterable[PathLike] | None) -> dict[str, tuple[Path, ...]]:
+    files = [] if dbc is None else paths_of(dbc, "dbc")
+    return {"dbc": tuple(file.absolute() for file in files)} if files else {}

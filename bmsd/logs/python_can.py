@@ -11,7 +11,7 @@ from typing import Any
 import can
 
 from bmsd.errors import InputError
-from bmsd.logs.source import Entry, Source
+from bmsd.logs.source import Entry, Source, batches
 from bmsd.records.frames import ERROR, EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 
 _HEADER_LINES = 100
@@ -44,7 +44,7 @@ class _Lines(io.TextIOBase):
         """Each reader closes its file when it ends."""
 
 
-def _entries(messages: Iterable[can.Message]) -> Iterator[Entry]:
+def entries_of(messages: Iterable[can.Message]) -> Iterator[Entry]:
     for message in messages:
         flags = EXTENDED * message.is_extended_id | FD * message.is_fd
         flags |= REMOTE * message.is_remote_frame | ERROR * message.is_error_frame
@@ -58,7 +58,7 @@ def read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]
         lines, failed_at = _Lines(source), -1
         while True:
             try:
-                yield from _entries(reader(lines))
+                yield from entries_of(reader(lines))
                 return
             except Exception:  # the readers let anything through
                 if lines.in_header or lines.number == failed_at:
@@ -67,20 +67,20 @@ def read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]
                 source.skip(lines.number)
                 lines.rewind_header()
 
-    return source.batches(entries())
+    return batches(entries(), source.bus_of)
 
 
 def read_binary_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]) -> Iterator[Frames]:
     def entries() -> Iterator[Entry]:
         source.stream.seek(0)
         try:
-            yield from _entries(reader(source.stream))
+            yield from entries_of(reader(source.stream))
         except NotImplementedError:
             raise InputError(f"{source.path}: reading MF4 needs an extra: `pip install 'bmsd[mf4]'`.") from None
         except Exception as error:
             source.note(f"the file is damaged or cut off, and was read up to there ({str(error)[:80]})")
 
-    return source.batches(entries())
+    return batches(entries(), source.bus_of)
 
 
 def mf4_messages(stream: io.BufferedIOBase) -> Iterator[can.Message]:

@@ -76,13 +76,14 @@ class Source:
         for chunk in self.chunks():
             yield from chunk.decode("latin-1").split("\n")[:-1]
 
-    def batches(self, entries: Iterable[Entry]) -> Iterator[Frames]:
-        entries = iter(entries)
-        while batch := list(islice(entries, _BATCH_FRAMES)):
-            times_s, ids, channels, flags, data = zip(*batch, strict=True)
-            frames = np.zeros(len(batch), FRAME)
-            frames["time_s"], frames["can_id"], frames["flags"] = times_s, ids, flags
-            frames["bus"], frames["length"] = list(map(self.bus_of, channels)), list(map(len, data))
-            padded = b"".join(each.ljust(MAX_DATA_BYTES, b"\0") for each in data)
-            frames["data"] = np.frombuffer(padded, np.uint8).reshape(-1, MAX_DATA_BYTES)
-            yield frames
+
+def batches(entries: Iterable[Entry], bus_of: Callable[[str], int]) -> Iterator[Frames]:
+    entries = iter(entries)
+    while batch := list(islice(entries, _BATCH_FRAMES)):
+        times_s, ids, channels, flags, data = zip(*batch, strict=True)
+        frames = np.zeros(len(batch), FRAME)
+        frames["time_s"], frames["can_id"], frames["flags"] = times_s, ids, flags
+        frames["bus"], frames["length"] = list(map(bus_of, channels)), list(map(len, data))
+        padded = b"".join(each.ljust(MAX_DATA_BYTES, b"\0") for each in data)
+        frames["data"] = np.frombuffer(padded, np.uint8).reshape(-1, MAX_DATA_BYTES)
+        yield frames

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Final
 
-from bmsd.logs.source import Entry, Source
+from bmsd.logs.source import Entry, Source, batches
 from bmsd.records.frames import EXTENDED, FD, ID_MASK, LARGEST_STANDARD_ID, MAX_DATA_BYTES, REMOTE, Frames
 
 _DAY_S: Final = 86400.0
@@ -28,7 +28,7 @@ def read_lines(source: Source, parse: Parser) -> Iterator[Frames]:
             except (ValueError, IndexError, KeyError):
                 source.skip(number)
 
-    return source.batches(entries())
+    return batches(entries(), source.bus_of)
 
 
 def _entry(

@@ -6,6 +6,8 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
+from bmsd.errors import wrong_kind
+
 MAX_DATA_BYTES: Final = 64
 ID_MASK: Final = 0x1FFF_FFFF
 LARGEST_STANDARD_ID: Final = 0x7FF
@@ -45,6 +47,15 @@ def frame(time_s: float, can_id: int, data: bytes, bus: int = 0, flags: int = 0)
 def joined(batches: Iterable[Frames]) -> Frames:
     # Without the dtype, numpy would drop the padding that kernels rely on.
     return np.concatenate([empty_frames(0), *batches], dtype=FRAME)
+
+
+def as_frames(given: object) -> Frames:
+    """Kernels trust the layout, so a strided view or an array without the padding is copied into it."""
+    if isinstance(given, np.ndarray) and given.dtype.names == FRAME.names:
+        return np.ascontiguousarray(given, FRAME).reshape(-1)
+    if isinstance(given, list | tuple):
+        return joined(map(as_frames, given))
+    raise wrong_kind("received", given, "frames as `bmsd.records.frames` makes them")
 
 
 def payload(row: np.void) -> bytes:

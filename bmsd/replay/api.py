@@ -1,125 +1,91 @@
-"""A replay's files."""
+"""`bmsd.replay`"""
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Iterable
+from contextlib import ExitStack
+from itertools import chain
+from numbers import Real
 from pathlib import Path
-from typing import Any, Final, NamedTuple
 
-import numpy as np
+import can
 
-from bmsd.canbus.mapping import FIRST_CELL
-from bmsd.config.root import Config
-from bmsd.errors import InputError
+from bmsd.config.root import Config, ConfigLike, config_of
+from bmsd.errors import InputError, naming_files, wrong_kind
+from bmsd.files.paths import PathLike, path_of, refuse_to_overwrite
+from bmsd.logs.in_memory import MessageLog, open_log
 from bmsd.logs.reader import Log
-from bmsd.logs.writer import candump_lines
-from bmsd.pacing import Every
-from bmsd.records.frames import FRAME, Frames
-from bmsd.records.measurements import Input
-from bmsd.records.snapshot import Snapshot
 from bmsd.replay.session import Session, within
-from bmsd.results.recording import (
-    CELL_COLUMNS,
-    PACK_COLUMNS,
-    Envelope,
-    FaultList,
-    Table,
-    cell_columns,
-    pack_row,
-    write_json,
-)
+from bmsd.replay.summary import Replayed, summarise
+from bmsd.replay.tick_writer import PUBLISHED_FILE, TickWriter
+from bmsd.results.progress import progress_bar
+from bmsd.results.run_result import CELLS_FILE, PACK_FILE, SUMMARY_FILE, RunResult, as_json, write_summary
 
-_PACK_S, _CELLS_S = 0.1, 5.0
-_FLUSH_BYTES: Final = 1 << 18
-
-
-class Replayed(NamedTuple):
-    summary: dict[str, Any]
-    session: Session
-    envelope: Envelope
-
-
-class _Writer:
-    def __init__(self, out: Path, config: Config, first_s: float, files: ExitStack) -> None:
-        self._pack = files.enter_context(closing(Table(out / "pack.csv", PACK_COLUMNS)))
-        self._cells = files.enter_context(closing(Table(out / "cells.csv", ("cell", *CELL_COLUMNS))))
-        self._published = files.enter_context((out / "published.log").open("w", newline=""))
-        self._channels = [bus.channel for bus in config.buses.values()]
-        self._first_s, self._frames = first_s, bytearray()
-        self._pack_due, self._cells_due = Every(_PACK_S), Every(_CELLS_S)
-        self.envelope, self.faults, self.soc_start = Envelope(PACK_COLUMNS), FaultList(), math.nan
-
-    def on_tick(self, snapshot: Snapshot, published: Frames) -> None:
-        if len(published):
-            self._frames += published.tobytes()
-        if snapshot.events:
-            self.faults.add(snapshot.events)
-        if self._pack_due.take(now_s := snapshot.time_s):
-            self._pack.write(now_s, [row := pack_row(snapshot)])
-            self.envelope.add(now_s, row)
-            if math.isnan(self.soc_start):
-                self.soc_start = snapshot.estimated.soc
-            if self._cells_due.take(now_s):
-                self._cells.write_cells(now_s, cell_columns(snapshot))
-            if len(self._frames) > _FLUSH_BYTES:
-                self.flush()
-
-    def flush(self) -> None:
-        self._published.write(candump_lines(np.frombuffer(bytes(self._frames), FRAME), self._channels, self._first_s))
-        self._frames.clear()
+REPORT_FILE = "report.html"
 
 
 def replay(
-    log: Log,
+    log: PathLike | Iterable[PathLike] | Iterable[can.Message],
+    config: ConfigLike,
+    dbc: PathLike | Iterable[PathLike] | None = None,
+    *,
+    out: PathLike | None = None,
+    start_s: float = 0.0,
+    end_s: float | None = None,
+    keep_tables: bool = True,
+    progress: bool = False,
+) -> RunResult:
+    """Run a recorded log through the core, in observe mode.
+
+    `log` is one file, the parts of one log, or python-can's messages. `dbc` replaces the configuration's DBC.
+    With `out`, the files of `bmsd replay` are written to that folder. Without `keep_tables`, `pack` and `cells` stay
+    empty, and memory does not grow with the log.
+    """
+    window_s = _seconds(start_s, "start_s"), math.inf if end_s is None else _seconds(end_s, "end_s")
+    folder = None if out is None else path_of(out, "out")
+    with naming_files():
+        pack = config_of(config, dbc)
+        source = open_log(log, pack.buses)
+        result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress)
+        if folder is not None:
+            from bmsd.replay.report import write_report  # matplotlib takes a second to load
+
+            write_report(replayed, ", ".join(path.name for path in source.paths) or "messages", folder / REPORT_FILE)
+    return result
+
+
+def run_log(
+    log: Log | MessageLog,
     config: Config,
-    out: Path,
+    out: Path | None,
     window_s: tuple[float, float] = (0.0, math.inf),
-    progress: Callable[[int], object] = int,
-) -> Replayed:
-    """`progress` gets the position in the log, in bytes."""
-    session = Session(config)
-    out.mkdir(parents=True, exist_ok=True)
-    for name in ("pack.csv", "cells.csv", "published.log"):
-        if (out / name).exists() and any(path.samefile(out / name) for path in log.paths):
-            raise InputError(f"{out / name}: this log would be overwritten. Give another --out.")
-    with ExitStack() as files:
-        writer = _Writer(out, config, log.first_s, files)
+    keep_tables: bool = False,
+    progress: bool = False,
+) -> tuple[RunResult, Replayed]:
+    """All of a replay but its report."""
+    session, chosen = Session(config), within(log, *window_s)
+    if (first := next(chosen, None)) is None:
+        place = log.paths[0] if log.paths else "log"
+        raise InputError(f"{place}: there is no frame from {window_s[0]:g} to {window_s[1]:g} s.")
+    if out is not None:
+        names = PACK_FILE, CELLS_FILE, PUBLISHED_FILE, SUMMARY_FILE, REPORT_FILE
+        refuse_to_overwrite(log.paths, (out / name for name in names))
+        out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as files, progress_bar(progress, total=log.size, unit="B", unit_scale=True) as bar:
+        writer = TickWriter(config, log.first_s, out, keep_tables, files)
         session.on_tick = writer.on_tick
-        for frames in within(log, *window_s):
+        for frames in chain([first], chosen):
             session.feed(frames)
-            progress(log.position)
-        if math.isnan(session.first_s):
-            raise InputError(f"{log.paths[0]}: there is no frame from {window_s[0]:g} to {window_s[1]:g} s.")
+            bar.update(log.position - bar.n)
         session.finish()
         writer.flush()
-    summary = summarise(session, log) | {"soc_start": writer.soc_start}
-    summary |= {"faults": writer.faults.faults, "faults_left_out": writer.faults.left_out}
-    write_json(out / "summary.json", summary)
-    return Replayed(summary, session, writer.envelope)
+    summary = summarise(session, log, writer)
+    result = RunResult(as_json(summary), writer.pack.columns(), writer.cells.columns())
+    if out is not None:
+        write_summary(out, result.summary)
+    return result, Replayed(summary, session, writer.envelope)
 
 
-def summarise(session: Session, log: Log) -> dict[str, Any]:
-    quality, estimated = session.quality, session.bms.snapshot.estimated
-    totals, sensors = quality.totals, FIRST_CELL + quality.cells
-    extremes = {
-        "cell_voltage_{}_v": slice(FIRST_CELL, sensors),
-        "current_{}_a": Input.CURRENT.value,
-        "temperature_{}_c": slice(sensors, None),
-    }
-    return {
-        "cells": quality.cells,
-        "frames": int(totals["frames"]),
-        "frames_rejected": int(totals["frames_rejected"]),
-        "lines_skipped": log.lines_skipped,
-        "duration_s": session.last_s - session.first_s,
-        "power_offs": session.power_offs,
-        **{
-            key.format(end): value
-            for key, slots in extremes.items()
-            for end, value in zip(("min", "max"), quality.extremes(slots), strict=True)  # type: ignore[arg-type]
-        },
-        "net_discharge_ah": totals["discharged_ah"] - totals["charged_ah"],
-        "soc_end": estimated.soc,
-        "soc_end_sigma": estimated.soc_sigma,
-        "notes": [*session.bms.sensors.mapping.catalogue.warnings, *log.notes, *quality.findings()],
-    }
+def _seconds(value: object, argument: str) -> float:
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise wrong_kind(argument, value, "a number of seconds into the log")
+    return float(value)

@@ -1,7 +1,5 @@
 """A replay's report.html."""
 
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Final
 
@@ -11,43 +9,28 @@ from matplotlib.figure import Figure
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.protection.fault_table import DIAGNOSES
 from bmsd.records.faults import FaultState
-from bmsd.replay.api import Replayed
+from bmsd.replay.summary import Replayed, verdict
 from bmsd.results.html.page import number, render
 from bmsd.results.html.plots import BLUE, GREEN, MUTED, ORANGE, RED, plot
 from bmsd.results.recording import Envelope
+from bmsd.results.run_result import as_json
 
 _COLOURS: Final = {"info": MUTED, "warning": BLUE, "derate": ORANGE, "fatal": RED}
 _MARKERS: Final = {"info": ".", "warning": "o", "derate": "s", "fatal": "X"}
 _WEAKEST, _LISTED_FAULTS = 8, 100
 
 
-def verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    """A tone and a sentence."""
-    faults = summary["faults"]
-    if not np.isfinite(summary["soc_end"]):
-        return "bad", "Some cell or the current never had a valid reading, so nothing could be estimated."
-    if fatal := [fault for fault in faults if fault["severity"] == "fatal"]:
-        cell = f" on cell {fatal[0]['cell']}" if fatal[0]["cell"] else ""
-        return "bad", f"bmsd would have raised a fatal fault at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
-    if names := Counter(fault["name"] for fault in faults):
-        return (
-            "warning",
-            f"No fatal fault, but {len(names)} kinds of lesser one, most often {names.most_common(1)[0][0]}.",
-        )
-    return "good", "The pack stayed within its ratings, and no fault was raised."
-
-
-def write_report(replayed: Replayed, logs: Sequence[Path], path: Path) -> None:
+def write_report(replayed: Replayed, log_name: str, path: Path) -> None:
     summary, session, envelope = replayed
     faults, table = summary["faults"], session.bms.snapshot.faults
     states = zip(table.table, table.states, strict=True)
     advice = {row.name: row.advice for row in DIAGNOSES}
     page = render(
         Path(__file__).with_name("report.html"),
-        logs=", ".join(log.name for log in logs),
+        logs=log_name,
         config=session.config,
         summary=summary,
-        verdict=verdict(summary),
+        verdict=verdict(as_json(summary)),
         trends=plot(
             lambda figure: _draw_trends(figure, envelope), "SOC, current, voltage and temperature over time", 8.5
         ),

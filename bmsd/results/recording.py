@@ -1,10 +1,7 @@
 """Writing down a run as it goes, in constant memory. `replay` and `simulate` share it."""
 
-import json
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from operator import attrgetter
-from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
@@ -55,25 +52,6 @@ def pack_row(snapshot: Snapshot) -> tuple[float, ...]:
     return *_pack_fields(snapshot), *(each.current_a.item(Horizon.PULSE_10S) for each in limits)
 
 
-class Table:
-    """A CSV file of numbers that begins with the time. What is unknown is left empty."""
-
-    def __init__(self, path: Path, columns: Iterable[str]) -> None:
-        names = list(columns)
-        self._file, self._format = path.open("w", newline=""), "%.3f" + ",%.6g" * len(names) + "\n"
-        self._file.write(",".join(["time_s", *names]) + "\n")
-
-    def write(self, time_s: float, rows: Iterable[Iterable[float]]) -> None:
-        self._file.write("".join(self._format % (time_s, *row) for row in rows).replace("nan", ""))
-
-    def write_cells(self, time_s: float, columns: Iterable[Floats]) -> None:
-        values = [column.tolist() for column in columns]
-        self.write(time_s, zip(range(1, len(values[0]) + 1), *values, strict=True))
-
-    def close(self) -> None:
-        self._file.close()
-
-
 class Envelope:
     """The least and the greatest of each column over stretches of time, which merge as the run grows."""
 
@@ -122,17 +100,3 @@ class FaultList:
                     self.faults.append(fault)
                 else:
                     self.left_out += 1
-
-
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    path.write_text(json.dumps(_plain(content), indent=2) + "\n")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float):
-        return round(float(value), 6) if math.isfinite(value) else None
-    return value

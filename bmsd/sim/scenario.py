@@ -1,14 +1,16 @@
 """The scenario file: the true hardware, what is done with it, and what goes wrong."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal, Self
+from typing import Annotated, Any, Final, Literal, Self, TypeAlias
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section, read_toml, readable_version, validated
 from bmsd.config.pack import Temperature
-from bmsd.config.root import Config, load_config
+from bmsd.config.root import Config, ConfigLike, config_of
 from bmsd.files import shipped
+from bmsd.files.paths import PathLike, path_of
 from bmsd.sim.hardware import Cells, Charger, Circuit, Sensors, Thermal, Vehicle
 from bmsd.sim.injected_faults import Fault
 
@@ -83,10 +85,17 @@ def scenario_from(content: dict[str, Any], source: Path = Path("scenario")) -> S
     return scenario
 
 
-def load_scenario(path: Path, config_path: Path | None = None) -> tuple[Config, Scenario]:
+ScenarioLike: TypeAlias = PathLike | Scenario | Mapping[str, Any]
+
+
+def load_scenario(scenario: ScenarioLike, config: ConfigLike | None = None) -> tuple[Config, Scenario]:
     """Read a scenario and its configuration, or the one given here in its place."""
-    scenario = scenario_from(read_toml(path), path)
-    return simulated_config(load_config(config_path or scenario.config), scenario), scenario
+    if isinstance(scenario, Mapping):
+        scenario = scenario_from(dict(scenario))
+    elif not isinstance(scenario, Scenario):
+        path = path_of(scenario, "scenario", "a path or a dict")
+        scenario = scenario_from(read_toml(path), path)
+    return simulated_config(config_of(scenario.config if config is None else config), scenario), scenario
 
 
 def simulated_config(config: Config, scenario: Scenario) -> Config:

@@ -12,6 +12,7 @@ from bmsd.errors import InputError
 from bmsd.files.cycler.contents import LabRun, Sweep
 from bmsd.files.cycler.direction import by_response, by_states, state_signs
 from bmsd.files.cycler.headings import SERIES, SWEEP, check_options, cycler_schema
+from bmsd.files.paths import path_of
 from bmsd.files.tables.header import find_table
 from bmsd.files.tables.numbers import Numbers
 from bmsd.files.tables.options import Positive, ReadOptions
@@ -20,7 +21,7 @@ from bmsd.files.tables.times import in_order, read_time_s
 from bmsd.files.tables.units import Unit
 from bmsd.kernels.arrays import Floats
 
-__all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test"]
+__all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test", "source_of"]
 
 ROOM_TEMPERATURE_C: Final = 25.0
 _PLAIN_HEADINGS: Final = ("time_s", "current_a", "voltage_v", "temperature_c")
@@ -28,6 +29,10 @@ _SECOND_LINE: Final = re.compile(rb".*\n\s*\S")
 VOLTAGE_RANGE_V: Final = (-1.0, 6.0)
 TEMPERATURE_RANGE_C: Final = (-80.0, 150.0)
 _MOST_UNMARKED_A: Final = 100.0  # above this, a current without a unit may well be in mA
+
+
+def source_of(test: object, argument: str) -> Path | Columns:
+    return test if isinstance(test, Columns) else path_of(test, argument, "a path, a DataFrame or a dict of columns")
 
 
 def read_test(source: Path | Columns, options: ReadOptions, name: str = "table") -> LabRun | Sweep:

@@ -3,6 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from numbers import Real
+from typing import Final, TypeVar
+
+from bmsd.errors import wrong_kind
+
+GIVEN_TEMPERATURE_C: Final = (-60, 100)
+_Choice = TypeVar("_Choice", bound=StrEnum)
 
 
 class Positive(StrEnum):
@@ -24,3 +31,36 @@ class ReadOptions:
     positive: Positive | None = None
     temperature_c: float | None = None  # for files that have none
     decimal_mark: DecimalMark | None = None
+
+
+def read_options(
+    columns: Mapping[str, str] | None,
+    units: Mapping[str, str] | None,
+    positive: str | None,
+    temperature_c: float | None,
+    decimal_mark: str | None,
+) -> ReadOptions:
+    """From a caller's arguments, which may be anything."""
+    for argument, pairs in (("columns", columns), ("units", units)):
+        if not (
+            pairs is None
+            or (isinstance(pairs, Mapping) and all(isinstance(each, str) for each in (*pairs, *pairs.values())))
+        ):
+            raise wrong_kind(argument, pairs, "a dict of text, by quantity")
+    coldest_c, hottest_c = GIVEN_TEMPERATURE_C
+    if not (temperature_c is None or (isinstance(temperature_c, Real) and coldest_c <= temperature_c <= hottest_c)):
+        raise wrong_kind("temperature_c", temperature_c, f"from {coldest_c} to {hottest_c} °C")
+    return ReadOptions(
+        columns or {},
+        units or {},
+        _choice(Positive, positive, "positive"),
+        None if temperature_c is None else float(temperature_c),
+        _choice(DecimalMark, decimal_mark, "decimal_mark"),
+    )
+
+
+def _choice(kind: type[_Choice], word: object, argument: str) -> _Choice | None:
+    try:
+        return None if word is None else kind(str(word).lower())
+    except ValueError:
+        raise wrong_kind(argument, word, " or ".join(f"`{each}`" for each in kind)) from None

@@ -4,7 +4,7 @@ from bmsd.cell.equations import CellState
 from bmsd.cell.model import PackCell
 from bmsd.control.voltage_limit import VoltageLimiter, follow_load
 from bmsd.kernels.jit import inline, kernel
-from bmsd.lab.time_series import Results, Series, note_limits
+from bmsd.lab.time_series import Results, Series, window_limits_a
 from bmsd.records.estimates import RC_PAIRS, CellEstimates, Estimates
 
 Trace = CellEstimates  # with a column for each row of the file
@@ -48,4 +48,5 @@ def _add_limits(
         for pair in range(RC_PAIRS):
             now.polarisation_a[pair, 0] = trace.polarisation_a[pair, row]
         follow_load(limiter, series.current_a[row], series.time_s[row] - series.time_s[max(row - 1, 0)])
-        note_limits(limiter, window_v, series.current_a[row], results, row)
+        found_a = window_limits_a(limiter, window_v, series.current_a[row])
+        results.discharge_limit_a[row], results.charge_limit_a[row] = found_a

@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 from collections.abc import Callable
 from typing import Any, Final
 
@@ -55,13 +56,14 @@ _STYLE: dict[Any, Any] = {
     "ytick.labelcolor": MUTED,
 }
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+_DRAWING: Final = threading.Lock()  # the style is global, and calls may come from several threads
 WIDTH_INCHES: Final = 9.5
 
 
 def plot(draw: Callable[[Figure], object], description: str, height_inches: float = 2.8) -> Markup:
     """What `draw` puts on a figure as wide as the page. `description` is for readers who cannot see it."""
     svg = io.StringIO()
-    with matplotlib.rc_context(_STYLE):
+    with _DRAWING, matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(WIDTH_INCHES, height_inches), layout="constrained")
         draw(figure)
         figure.savefig(svg, format="svg", transparent=True, metadata=_NO_METADATA)

@@ -1,0 +1,64 @@
+"""A replay in a few figures, and in one sentence."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.logs.in_memory import MessageLog
+from bmsd.logs.reader import Log
+from bmsd.records.measurements import Input
+from bmsd.replay.session import Session
+from bmsd.replay.tick_writer import TickWriter
+from bmsd.results.recording import Envelope
+
+
+class Replayed(NamedTuple):
+    summary: dict[str, Any]
+    session: Session
+    envelope: Envelope
+
+
+def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
+    quality, estimated = session.quality, session.bms.snapshot.estimated
+    totals, sensors = quality.totals, FIRST_CELL + quality.cells
+    extremes = {
+        "cell_voltage_{}_v": slice(FIRST_CELL, sensors),
+        "current_{}_a": Input.CURRENT.value,
+        "temperature_{}_c": slice(sensors, None),
+    }
+    return {
+        "cells": quality.cells,
+        "frames": int(totals["frames"]),
+        "frames_rejected": int(totals["frames_rejected"]),
+        "lines_skipped": log.lines_skipped,
+        "duration_s": session.last_s - session.first_s,
+        "power_offs": session.power_offs,
+        **{
+            key.format(end): value
+            for key, slots in extremes.items()
+            for end, value in zip(("min", "max"), quality.extremes(slots), strict=True)  # type: ignore[arg-type]
+        },
+        "net_discharge_ah": totals["discharged_ah"] - totals["charged_ah"],
+        "soc_end": estimated.soc,
+        "soc_end_sigma": estimated.soc_sigma,
+        "notes": [*session.bms.sensors.mapping.catalogue.warnings, *log.notes, *quality.findings()],
+        "soc_start": writer.soc_start,
+        "faults": writer.faults.faults,
+        "faults_left_out": writer.faults.left_out,
+    }
+
+
+def verdict(summary: dict[str, Any]) -> tuple[str, str]:
+    """A tone and a sentence, from what summary.json holds."""
+    faults = summary["faults"]
+    if summary["soc_end"] is None:
+        return "bad", "Some cell or the current never had a valid reading, so nothing could be estimated."
+    if fatal := [fault for fault in faults if fault["severity"] == "fatal"]:
+        cell = f" on cell {fatal[0]['cell']}" if fatal[0]["cell"] else ""
+        return "bad", f"bmsd would have raised a fatal fault at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
+    if names := Counter(fault["name"] for fault in faults):
+        return (
+            "warning",
+            f"No fatal fault, but {len(names)} kinds of lesser one, most often {names.most_common(1)[0][0]}.",
+        )
+    return "good", "The pack stayed within its ratings, and no fault was raised."

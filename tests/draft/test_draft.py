@@ -1,0 +1,47 @@
+import json
+import tomllib
+
+import pytest
+
+from bmsd.canbus.sensors import Sensors
+from bmsd.config.root import load_config
+from bmsd.draft.configuration import draft
+from bmsd.logs.reader import Log
+
+
+@pytest.mark.parametrize(
+    ("dbc", "log", "cells", "sign", "chemistry"),
+    [
+        ("frontera/stellantis_smartcar.dbc", None, 108, None, None),
+        ("waterloo/2024CAR.dbc", None, 140, None, None),
+        ("tesla_model_s/tesla_model_s_2015.dbc", None, 96, None, None),
+        ("tesla_model_3/Model3CAN.dbc", None, 108, None, None),
+        ("volt/Volt_BMS.dbc", None, 96, None, None),
+        ("foxbms/foxbms.dbc", None, 216, None, None),
+        ("odd_dbc/VW-GTE-HV-Battery.dbc", None, 96, None, None),
+        ("frontera/stellantis_smartcar.dbc", "frontera/ccs_charging.log.gz", 100, "discharge", "a123-lfp"),
+        ("waterloo/2024CAR.dbc", "waterloo/drive_postregen193.log.gz", 140, "discharge", "lg-18650hg2"),
+        ("tesla_model_s/tesla_model_s_2015.dbc", "tesla_model_s/GVRET_Log.csv.gz", 96, "charge", "lg-18650hg2"),
+        ("imiev/imiev_cells.dbc", "imiev/imiev_fan_high.log.gz", 88, None, "lg-18650hg2"),
+    ],
+)
+def test_init_drafts_a_configuration_that_loads(data, tmp_path, dbc, log, cells, sign, chemistry):
+    text, _ = draft([data / "can" / dbc], log and Log([data / "can" / log]), tmp_path)
+    (tmp_path / "draft.toml").write_text(text)
+    assert len(Sensors(load_config(tmp_path / "draft.toml")).measured.cell_voltage.value) == cells
+    content = tomllib.loads(text)
+    assert content["signals"].get("current", {}).get("positive") == sign
+    assert chemistry in (None, content["pack"]["cell"])
+    assert all("CHECK" in line for line in text.splitlines() if line.partition(" ")[0] in content["ratings"])
+
+
+@pytest.mark.slow
+def test_init_and_replay_lead_from_a_strangers_files_to_their_figures(bmsd, data, tmp_path):
+    dbc, log = data / "can/frontera/stellantis_smartcar.dbc", data / "can/frontera/ccs_charging.log.gz"
+    arguments = "init", "--dbc", dbc, "--log", log, "--out", tmp_path / "pack.toml"
+    assert bmsd(*arguments).returncode == 0
+    assert "--force" in bmsd(*arguments).stderr
+    assert bmsd("replay", log, "--config", tmp_path / "pack.toml", "--out", tmp_path).returncode == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["net_discharge_ah"] == pytest.approx(-1.826, abs=0.003)
+    assert not [fault for fault in summary["faults"] if fault["severity"] == "fatal"]
