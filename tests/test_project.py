@@ -19,6 +19,7 @@ from bmsd.sim.scenario import load_scenario
 from tools.pages import DOCS, blocks, with_block
 
 ROOT = DOCS.parent
+PAGES = [*ROOT.glob("*.md"), *DOCS.glob("*.md")]
 
 
 def test_the_generated_tables_are_current():
@@ -27,10 +28,15 @@ def test_the_generated_tables_are_current():
 
 
 def test_every_link_in_the_docs_leads_to_a_file():
-    pages = [ROOT / "README.md", *DOCS.glob("*.md")]
-    links = [page.parent / link for page in pages for link in re.findall(r"]\(([^):#]+)\)", page.read_text())]
+    links = [page.parent / link for page in PAGES for link in re.findall(r"]\(([^):#]+)[)#]", page.read_text())]
     assert set(DOCS.glob("*.md")) <= set(links)
     assert [link for link in links if not link.exists()] == []
+
+
+def test_every_source_file_that_the_docs_name_exists():
+    named = {path for page in PAGES for path in re.findall(r"`(tests/[\w/]+|\w+/[\w/]+\.py)`", page.read_text())}
+    assert "protection/fault_table.py" in named
+    assert {path for path in named if not (ROOT / path).exists() and not (ROOT / "bmsd" / path).exists()} == set()
 
 
 def keys_of(annotation):
@@ -72,6 +78,7 @@ def test_installed_from_a_wheel_and_from_git_it_runs_outside_the_checkout(tmp_pa
         run(venv / "bin/pip", "install", "--quiet", package)
         assert "closed" in run(venv / "bin/bmsd", "demo", "--duration", "10", "--port", "0")
         config = next(venv.glob("lib/*/site-packages/bmsd/data/config/demo.toml"))
+        assert (config.parents[2] / "py.typed").exists()
         run(venv / "bin/bmsd", "replay", log, "--config", config, "--out", "report")
         assert json.loads((tmp_path / "report/summary.json").read_text())["soc_end"] > 0.1
 
