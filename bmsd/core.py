@@ -1,5 +1,7 @@
 """The whole battery management system as one deterministic step. It reads no clock, socket or file."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Protocol
 
 from bmsd.canbus.publisher import Publisher
@@ -35,6 +37,8 @@ class Bms:
     def __init__(self, config: Config, stored: StoredState | None = None) -> None:
         if not isinstance(config, Config):
             raise wrong_kind("config", config, "what `load_config` returns")
+        if not (stored is None or _is_stored_state(stored)):
+            raise wrong_kind("stored", stored, "`StoredState(bms.save(), off_s)`")
         cell = pack_cell(config.pack)
         self.sensors = Sensors(config)
         self.snapshot = snapshot = Snapshot.around(self.sensors.measured)
@@ -88,3 +92,7 @@ class Bms:
 
     def save(self) -> dict[str, Saved]:
         return {name: stage.save() for name, stage in self._remembering.items()}
+
+
+def _is_stored_state(given: object) -> bool:
+    return isinstance(getattr(given, "stages", None), Mapping) and isinstance(getattr(given, "off_s", None), Real)

@@ -13,6 +13,7 @@ from bmsd.core import Bms
 from bmsd.errors import InputError
 from bmsd.records.frames import joined
 from bmsd.records.last_tick import LastTick
+from bmsd.records.stored import StoredState
 from tests.packs import small_pack
 from tests.rigs import loaded_rig, plugged_rig
 
@@ -146,3 +147,24 @@ def test_frames_count_the_same_however_numpy_has_laid_them_out():
 def test_what_is_no_frame_is_refused(received):
     with pytest.raises(InputError, match="received: should be frames"):
         Bms(small_pack()).step(0.0, received)
+
+
+def test_frames_stamped_by_a_clock_that_is_ahead_still_go_stale():
+    rig = loaded_rig()
+    bms = Bms(rig.config)
+    for _ in range(round(3 / rig.config.rates.loop_s)):
+        rig.tick()
+        frames = rig.received.copy()
+        frames["time_s"] += 1.7e9
+        bms.step(rig.now_s, frames)
+    assert bms.snapshot.measured.current_a == pytest.approx(rig.plant.current_a, abs=1)
+    for second in range(1, 20):
+        bms.step(rig.now_s + second, [])
+    assert np.isnan(bms.snapshot.measured.current_a)
+    assert {"cell_voltage_stale", "current_stale"} <= {fault.diagnosis.name for fault in bms.snapshot.faults.standing}
+
+
+@pytest.mark.parametrize("stored", [{"estimator": {}}, StoredState("{}", 10), StoredState({}, None)])
+def test_what_is_no_stored_state_is_refused(stored):
+    with pytest.raises(InputError, match="stored: should be `StoredState"):
+        Bms(small_pack(), stored)

@@ -6,10 +6,13 @@ import shutil
 import subprocess
 import sys
 
+import can
 import numpy as np
 import pytest
 
 import bmsd
+from bmsd.config.base import read_toml
+from bmsd.files import shipped
 from bmsd.sim.scenario import DEMO_CONFIG
 from tools.pages import DOCS
 
@@ -70,6 +73,8 @@ print(bmsd.replay({str(recording[0])!r}, {str(DEMO_CONFIG)!r}, end_s=2).summary[
         (lambda log: bmsd.replay([], DEMO_CONFIG), "log: it is empty"),
         (lambda log: bmsd.replay(None, DEMO_CONFIG), "log: should be a path"),
         (lambda log: bmsd.replay([1, 2], DEMO_CONFIG), "log: should be a path"),
+        (lambda log: bmsd.replay([can.Message(timestamp=None)], DEMO_CONFIG), "a time in seconds"),
+        (lambda log: bmsd.replay(log, read_toml(DEMO_CONFIG) | {"dbc": "~car.dbc"}), "~car.dbc: No such file"),
         (lambda log: bmsd.replay(log, None), "config: should be a path, a Config or a dict"),
         (lambda log: bmsd.replay(log, {"pak": {}}), "config: unknown key `pak`. Did you mean `pack`"),
         (lambda log: bmsd.replay(log, DEMO_CONFIG, dbc=3), "dbc: should be a path"),
@@ -89,6 +94,8 @@ print(bmsd.replay({str(recording[0])!r}, {str(DEMO_CONFIG)!r}, end_s=2).summary[
         (lambda log: bmsd.identify([{"a": [1], "b": [2]}]), r"tests\[0\]: no time among"),
         (lambda log: bmsd.identify(log, out="cell.csv"), "ends in .toml"),
         (lambda log: bmsd.Estimator(CELL, series=0), "series: should be greater"),
+        (lambda log: bmsd.Estimator(CELL, cell_capacity_ah=2900), "Give Ah"),
+        (lambda log: bmsd.Estimator(CELL, cell_resistance_ohm=30), "Give ohms"),
         (lambda log: bmsd.Bms(DEMO_CONFIG), "what `load_config` returns"),
         (lambda log: bmsd.load_config("a\0b"), "config: should be a path"),
     ],
@@ -104,6 +111,19 @@ def test_a_configuration_and_a_result_survive_pickling(recording):
     assert config.source == DEMO_CONFIG
     result = bmsd.replay(recording[0], config, end_s=3)
     np.testing.assert_equal(vars(pickle.loads(pickle.dumps(result))), vars(result))
+
+
+def test_a_configuration_names_the_same_files_from_another_folder_and_can_be_varied(recording, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(shipped.REFERENCE_DBC, "car.dbc")
+    (tmp_path / "pack.toml").write_text('dbc = "car.dbc"\n' + DEMO_CONFIG.read_text())
+    config = bmsd.load_config("pack.toml")
+    monkeypatch.chdir(recording[0].parent)
+    assert config.dbc == (tmp_path / "car.dbc",)
+    varied = bmsd.load_config(DEMO_CONFIG).model_dump(exclude_unset=True)
+    varied["ratings"]["cell_voltage_max_v"] = 3.7
+    faults = bmsd.replay(recording[0], varied, end_s=5).summary["faults"]
+    assert "cell_overvoltage" in [fault["name"] for fault in faults]
 
 
 @pytest.mark.parametrize("heading", ["Replay", "Simulate", "A test bench without CAN", "Embedding the core"])

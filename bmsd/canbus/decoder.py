@@ -245,8 +245,7 @@ def _value(plan: Plan, entry: _Entry, data: Payload) -> float:
 
 
 @inline
-def _store(plan: Plan, channels: Channels, first: int, last: int, frame: Any, count: int) -> int:
-    time_s, data = frame["time_s"], frame["data"]
+def _store(plan: Plan, channels: Channels, first: int, last: int, data: Any, time_s: float, count: int) -> int:
     for index in range(first, last):
         entry = plan.entries[index]
         if not _all_hold(plan, entry.first_selection, entry.first_validity, data):
@@ -270,7 +269,7 @@ def _store(plan: Plan, channels: Channels, first: int, last: int, frame: Any, co
 
 
 @inline
-def decode_frame(plan: Plan, channels: Channels, frame: Any) -> int:
+def decode_frame(plan: Plan, channels: Channels, frame: Any, time_s: float) -> int:
     """Returns how many slots the frame refreshed; `plan.touched` lists them. A rejected frame refreshes none."""
     if frame["flags"] & (ERROR | REMOTE):
         return 0
@@ -301,10 +300,11 @@ def decode_frame(plan: Plan, channels: Channels, frame: Any) -> int:
         elif message.closed:
             message.bad_selector += 1
             return 0
-    return _store(plan, channels, first, last, frame, _store(plan, channels, message.first, message.last, frame, 0))
+    count = _store(plan, channels, message.first, message.last, data, time_s, 0)
+    return _store(plan, channels, first, last, data, time_s, count)
 
 
 @kernel
 def decode_frames(plan: Plan, channels: Channels, frames: Frames) -> None:
     for index in range(len(frames)):
-        decode_frame(plan, channels, frames[index])
+        decode_frame(plan, channels, frames[index], frames[index]["time_s"])

@@ -104,14 +104,15 @@ def _take_request(derived: _Derived, request: float, after_silence: bool) -> Non
 
 
 @inline
-def _take_frames(plan: Plan, channels: Channels, derived: _Derived, frames: Frames, counted: int) -> None:
+def _take_frames(plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int) -> None:
     totals, cells = derived.totals[0], len(derived.cell_current_a)
     totals.frames += len(frames)
     if counted != totals.counted:
         totals.counted, totals.last_a = counted, channels.value[max(counted, 0)]
     for index in range(len(frames)):
-        time_s = frames[index]["time_s"]
-        for position in range(decode_frame(plan, channels, frames[index])):
+        # A stamp from another clock, far ahead, would keep its signals fresh for ever.
+        time_s = min(frames[index]["time_s"], now_s)
+        for position in range(decode_frame(plan, channels, frames[index], time_s)):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
             value, after_silence = channels.value[slot], not held_s <= channels.timeout_s[slot]
             if FIRST_CELL <= slot < FIRST_CELL + cells:
@@ -161,7 +162,7 @@ def _rejections(plan: Plan) -> tuple[int, int, int]:
 def _read(
     plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int
 ) -> tuple[object, ...]:
-    _take_frames(plan, channels, derived, frames, counted)
+    _take_frames(plan, channels, derived, now_s, frames, counted)
     totals = derived.totals[0]
     voltages, sum_v = _extremes(channels, FIRST_CELL, len(derived.cell_current_a), now_s)
     counts = totals.discharged_ah, totals.charged_ah, totals.frames, totals.clear_presses

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from pydantic_core import ErrorDetails
 
 from bmsd.errors import InputError, suggestion
+from bmsd.files.paths import with_home
 from bmsd.files.text import read_text
 
 MAX_TOML_MEGABYTES = 8
@@ -22,7 +23,8 @@ class Section(BaseModel):
 def beside_file(path: Path, info: ValidationInfo) -> Path:
     """A relative path starts at the folder of the file that names it. Windows separators work too."""
     folder = (info.context or {}).get("folder", Path())
-    return folder / Path(str(path).replace("\\", "/")).expanduser()
+    # Absolute, so that it names the same file in another working directory, as on a cluster's worker.
+    return (folder / with_home(str(path).replace("\\", "/"))).absolute()
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -18,6 +18,10 @@ def path_of(value: object, argument: str, wanted: str = "a path") -> Path:
     """No shell stands in front of a notebook, so `~` is expanded here."""
     if not isinstance(value, str | os.PathLike) or "\0" in (text := os.fsdecode(value)) or not text:
         raise wrong_kind(argument, value, wanted)
+    return with_home(text)
+
+
+def with_home(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111, since pathlib raises where a name only begins with ~
 
 

@@ -15,7 +15,7 @@ from bmsd.files.paths import PathLike, is_path, path_of, refuse_to_overwrite
 from bmsd.files.tables.options import read_options
 from bmsd.files.tables.sheets import Columns
 from bmsd.kernels.arrays import Floats
-from bmsd.lab.checked_numbers import initial_soc_of
+from bmsd.lab.checked_numbers import doubts_about_units, initial_soc_of
 from bmsd.lab.literature.catalogue import ESTIMATORS
 
 
@@ -55,7 +55,7 @@ def estimate(
         if target is not None:
             refuse_to_overwrite((path_of(each, "test") for each in (test, cell) if is_path(each)), [target])
             _write(table, target)
-    return EstimateResult(table, run.notes)
+    return EstimateResult(table, run.notes + doubts_about_units(run, model.tables.capacity_ah))
 
 
 def _write(table: dict[str, Floats], path: Path) -> None:

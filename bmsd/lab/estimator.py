@@ -15,7 +15,14 @@ from bmsd.config.pack import Pack
 from bmsd.estimation.soc.gauge import pack_soc
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind, kernel
-from bmsd.lab.checked_numbers import current_a_of, initial_soc_of, temperatures_c_of, time_s_of, voltages_v_of
+from bmsd.lab.checked_numbers import (
+    check_datasheet,
+    current_a_of,
+    initial_soc_of,
+    temperatures_c_of,
+    time_s_of,
+    voltages_v_of,
+)
 from bmsd.lab.time_series import Filters, take_row, window_limits_a
 
 
@@ -56,6 +63,7 @@ class Estimator:
         sizes = {"series": series, "parallel": parallel}
         datasheet = {"cell_capacity_ah": cell_capacity_ah, "cell_resistance_ohm": cell_resistance_ohm}
         self._file, self._pack = cell_file_of(cell), validated(Pack, sizes | datasheet, Path("Estimator"))
+        check_datasheet(self._pack.cell_capacity_ah or self._file.capacity_ah, self._pack.cell_resistance_ohm)
         self._allocate(None if initial_soc is None else initial_soc_of(initial_soc, self._pack.series))
 
     def step(self, time_s: float, current_a: float, voltage_v: ArrayLike, temperature_c: ArrayLike) -> StepResult:

@@ -50,7 +50,7 @@ def entries_of(messages: Iterable[can.Message]) -> Iterator[Entry]:
         flags |= REMOTE * message.is_remote_frame | ERROR * message.is_error_frame
         if math.isfinite(message.timestamp):
             data = bytes(message.data[:MAX_DATA_BYTES])
-            yield message.timestamp, message.arbitration_id & ID_MASK, str(message.channel), flags, data
+            yield message.timestamp, int(message.arbitration_id) & ID_MASK, str(message.channel), flags, data
 
 
 def read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]) -> Iterator[Frames]:

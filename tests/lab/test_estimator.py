@@ -120,7 +120,18 @@ def test_a_table_in_memory_gives_what_its_file_gives(tmp_path):
     cyclers = pd.DataFrame(
         {"Current (mA)": -1e3 * frame["current_a"], "U/V": frame["voltage_v"], "Temp": frame["temperature_c"]}
     ).set_index(pd.date_range("2024-03-01 23:58", periods=300, freq="s", name="Timestamp"))
-    for table in (frame, frame.set_index("time_s"), frame.to_dict("list"), cyclers):
+    tables = (
+        frame,
+        frame.set_index("time_s"),
+        frame.assign(run=1).set_index(["run", "time_s"]),
+        frame.set_index(cyclers.index.rename(None)),
+        frame.to_dict("list"),
+        PULSES | {"time_s": np.arange(300).astype("m8[s]")},
+        pd.concat([frame, frame[["voltage_v"]] - 0.3], axis=1),  # the first counts, as in a file
+        cyclers,
+        cyclers.rename_axis(None),
+    )
+    for table in tables:
         pd.testing.assert_frame_equal(pd.DataFrame(estimate(table, CELL).table), expected)
 
 
@@ -136,3 +147,18 @@ def test_a_table_in_memory_gives_what_its_file_gives(tmp_path):
 def test_a_bad_table_in_memory_gets_its_place_and_cause(changes, message):
     with pytest.raises(InputError, match=message):
         estimate(PULSES | changes, CELL)
+
+
+@pytest.mark.parametrize(
+    ("changes", "note"),
+    [({"current_a": 1e3 * current_a}, "--unit current=mA"), ({"time_s": 1.7e12 + 1e3 * PULSES["time_s"]}, "time=ms")],
+)
+def test_a_table_in_an_unlikely_unit_gets_a_note(changes, note):
+    assert estimate(PULSES, CELL).notes == ()
+    assert note in "".join(estimate(PULSES | changes, CELL).notes)
+
+
+def test_a_row_of_a_data_frame_with_text_in_it_is_a_sample():
+    row = pd.Series({"note": "rest", "v1": 3.7, "v2": 3.8})
+    got, expected = (Estimator(CELL, series=2).step(0, 0, volts, 25).soc for volts in (row[["v1", "v2"]], [3.7, 3.8]))
+    np.testing.assert_array_equal(got, expected)

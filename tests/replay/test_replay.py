@@ -59,6 +59,16 @@ def test_messages_and_objects_replay_as_their_files_do(recording):
         np.testing.assert_array_equal(result.pack["soc"], expected.pack["soc"])
 
 
+def test_paths_and_messages_may_come_out_of_a_data_frame(recording):
+    expected = replay(recording[0], DEMO_CONFIG, end_s=2).summary
+    with can.LogReader(recording[0]) as reader:
+        messages = list(reader)
+    for message in messages:
+        message.arbitration_id = (np.uint32 if message.is_extended_id else np.uint16)(message.arbitration_id)
+    for log in (pd.Series([str(recording[0])]), pd.Series(messages)):
+        assert replay(log, DEMO_CONFIG, end_s=2).summary == expected
+
+
 def test_a_dbc_replaces_that_of_a_loaded_configuration(recording):
     with pytest.raises(InputError, match=r"other\.dbc: No such file"):
         replay(recording[0], load_config(DEMO_CONFIG), "other.dbc")
@@ -69,6 +79,8 @@ def test_a_mistake_costs_neither_the_log_nor_earlier_results(recording, tmp_path
     (tmp_path / "pack.csv").write_text("earlier")
     with pytest.raises(InputError, match="would be overwritten"):
         replay(log, DEMO_CONFIG, out=tmp_path)
+    with can.LogReader(log) as messages, pytest.raises(InputError, match="would be overwritten"):
+        replay(messages, DEMO_CONFIG, out=tmp_path)
     with pytest.raises(InputError, match="no frame from 100 to 200 s"):
         replay(recording[0], DEMO_CONFIG, out=tmp_path, start_s=100, end_s=200)
     assert log.read_bytes() == recording[0].read_bytes()

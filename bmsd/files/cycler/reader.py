@@ -16,7 +16,7 @@ from bmsd.files.paths import path_of
 from bmsd.files.tables.header import find_table
 from bmsd.files.tables.numbers import Numbers
 from bmsd.files.tables.options import Positive, ReadOptions
-from bmsd.files.tables.sheets import Columns, load, sheet_of_columns, sheets_of
+from bmsd.files.tables.sheets import Columns, is_table, load, sheet_of_columns, sheets_of
 from bmsd.files.tables.times import in_order, read_time_s
 from bmsd.files.tables.units import Unit
 from bmsd.kernels.arrays import Floats
@@ -32,7 +32,7 @@ _MOST_UNMARKED_A: Final = 100.0  # above this, a current without a unit may well
 
 
 def source_of(test: object, argument: str) -> Path | Columns:
-    return test if isinstance(test, Columns) else path_of(test, argument, "a path, a DataFrame or a dict of columns")
+    return test if is_table(test) else path_of(test, argument, "a path, a DataFrame or a dict of columns")
 
 
 def read_test(source: Path | Columns, options: ReadOptions, name: str = "table") -> LabRun | Sweep:

@@ -8,8 +8,9 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Final, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Final, NamedTuple, Protocol, TypeGuard, runtime_checkable
 
+import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook
 
 from bmsd.errors import InputError
@@ -87,19 +88,33 @@ def sheets_of(path: Path, raw: bytes) -> list[Sheet]:
     return [Sheet(str(path), lines, separator, not text.endswith("\n")) for separator in _SEPARATORS]
 
 
+def is_table(value: object) -> TypeGuard[Columns]:
+    """A pandas Series has keys and items too, but is a list."""
+    return isinstance(value, Columns) and getattr(value, "ndim", 2) == 2
+
+
 def sheet_of_columns(place: str, table: Columns) -> Sheet:
-    if getattr(getattr(table, "index", None), "name", None) not in (None, *table.keys()):
-        table = table.reset_index()  # type: ignore[attr-defined]  # a DataFrame may keep its time in its index
-    columns: dict[str, list[str]] = {}
-    for heading, values in table.items():
+    headings, columns = [], []
+    for heading, values in (*_index_columns(table), *table.items()):
         if not isinstance(values, Iterable) or isinstance(values, str) or getattr(values, "ndim", 1) != 1:
             raise InputError(f"{place}: `{heading}` should have one value for each row.")
-        columns[str(heading)] = [_as_text(value) for value in values]
-    first = next(iter(columns), "")
-    for heading, texts in columns.items():
-        if len(texts) != len(columns[first]):
-            raise InputError(f"{place}: `{heading}` has {len(texts)} values, but `{first}` has {len(columns[first])}.")
-    return Sheet(place, [list(columns), *map(list, zip(*columns.values(), strict=True))], in_memory=True)
+        headings.append(str(heading))
+        columns.append(texts := [_as_text(value) for value in values])
+        if len(texts) != len(columns[0]):
+            raise InputError(
+                f"{place}: `{heading}` has {len(texts)} values, but `{headings[0]}` has {len(columns[0])}."
+            )
+    return Sheet(place, [headings, *map(list, zip(*columns, strict=True))], in_memory=True)
+
+
+def _index_columns(table: Any) -> Iterator[tuple[object, object]]:
+    """A DataFrame may keep its time in its index."""
+    for level, name in enumerate(getattr(getattr(table, "index", None), "names", ())):
+        values = table.index.get_level_values(level)
+        if name is None and values.dtype.kind in "mM" and not any("time" in str(key).lower() for key in table):
+            yield "time", values
+        elif name is not None and name not in table:
+            yield name, values
 
 
 def _workbook(path: Path, raw: bytes) -> list[Sheet]:
@@ -115,6 +130,8 @@ def _workbook(path: Path, raw: bytes) -> list[Sheet]:
 
 
 def _as_text(cell: object) -> str:
+    if isinstance(cell, np.timedelta64):
+        cell = cell.astype("m8[us]").item()
     if isinstance(cell, datetime.timedelta):
         return f"0:0:{cell.total_seconds():.6f}"
     if type(cell) is datetime.date:  # a moment that happens to be midnight

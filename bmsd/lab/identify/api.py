@@ -9,7 +9,7 @@ from bmsd.errors import InputError, naming_files, wrong_kind
 from bmsd.files.cycler.reader import read_test, source_of
 from bmsd.files.paths import PathLike, path_of, refuse_to_overwrite
 from bmsd.files.tables.options import read_options
-from bmsd.files.tables.sheets import Columns
+from bmsd.files.tables.sheets import Columns, is_table
 from bmsd.lab.identify import procedure
 from bmsd.lab.identify.assembly import write_cell_file
 from bmsd.lab.identify.report import next_test, write_report
@@ -47,7 +47,7 @@ def identify(
     if not isinstance(name, str | None):
         raise wrong_kind("name", name, "text")
     options = read_options(columns, units, positive, temperature_c, decimal_mark)
-    is_one = isinstance(tests, str | Columns) or not isinstance(tests, Iterable)
+    is_one = isinstance(tests, str) or is_table(tests) or not isinstance(tests, Iterable)
     sources = [source_of(test, "tests") for test in ([tests] if is_one else tests)]  # type: ignore[union-attr]
     if not sources:
         raise InputError("tests: there are none.")
