@@ -12,8 +12,6 @@ from pathlib import Path
 import cantools
 import numpy as np
 
-from bmsd.logs.reader import Log
-
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from bmsd.canbus.decoder import decode_frames
@@ -25,6 +23,7 @@ from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.files import shipped
 from bmsd.kernels.jit import bind
+from bmsd.logs.reader import Log
 from bmsd.records.estimates import Estimates
 from bmsd.records.frames import joined, payload
 from bmsd.replay.api import run_log

@@ -20,6 +20,7 @@ from bmsd.records.measurements import Changes, Channels, Input, Measurements
 
 _CURRENT, _REQUEST, _CLEAR = Input.CURRENT.value, Input.REQUEST.value, Input.CLEAR_FAULTS.value
 _ONE_AFTER_ANOTHER = (FRAME.itemsize,)
+_ROUNDING_S = 1e-6
 
 
 class _Totals(NamedTuple):
@@ -111,7 +112,7 @@ def _take_frames(plan: Plan, channels: Channels, derived: _Derived, now_s: float
         totals.counted, totals.last_a = counted, channels.value[max(counted, 0)]
     for index in range(len(frames)):
         # A stamp from another clock, far ahead, would keep its signals fresh for ever.
-        time_s = min(frames[index]["time_s"], now_s)
+        time_s = now_s if frames[index]["time_s"] > now_s + _ROUNDING_S else frames[index]["time_s"]
         for position in range(decode_frame(plan, channels, frames[index], time_s)):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
             value, after_silence = channels.value[slot], not held_s <= channels.timeout_s[slot]

@@ -7,7 +7,7 @@ from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.kernels.jit import kernel
-from bmsd.kernels.structs import Record, Records, record, records
+from bmsd.kernels.structs import Record, Records, records
 from bmsd.records.believed import Believed, BelievedCells, BelievedSensors
 from bmsd.records.last_tick import LastTick
 from bmsd.records.measurements import Channels, Measurements
@@ -45,13 +45,14 @@ class Readings(NamedTuple):
 
 
 class Memory(NamedTuple):
-    pack: Record
+    pack: Records  # one row: numba takes microseconds at every call to unpack a bare record this wide
     sensors: Records
 
     @classmethod
     def allocate(cls, config: Config, sensors: int, capacity_ah: float) -> Self:
         ratings, nan = config.ratings, math.nan
-        pack = record(
+        pack = records(
+            1,
             grace_s=config.protection.startup_grace_s,
             idle_a=config.protection.idle_a(ratings),
             trickle_a=config.protection.trickle_a(ratings),

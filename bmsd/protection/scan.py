@@ -66,7 +66,7 @@ def _set_gates(gates: Bools, readings: Readings, pack: Record) -> None:
 @kernel
 def scan(state: Scan, now_s: float, believed: tuple[float, float, float, float], signal: int, clearing: bool) -> bool:
     """True if a row has tripped or recovered."""
-    readings, pack, symptoms = state.readings, state.memory.pack, state.symptoms
+    readings, pack, symptoms = state.readings, state.memory.pack[0], state.symptoms
     if math.isnan(pack.started_s):
         pack.started_s = pack.now_s = now_s
     pack.elapsed_s, pack.now_s = max(now_s - pack.now_s, 0.0), now_s

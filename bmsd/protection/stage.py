@@ -65,7 +65,7 @@ class Protection:
             watches=build_watches(len(self.rows), widest),
         )
         self._scan = bind(scan, state, example=(0.0, (0.0,) * 4, 0, False))
-        self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack.highest_v)
+        self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack[0].highest_v)
         self._isolation_ohm_per_v = state.symptoms["value"][Symptom.ISOLATION, :2]
         self._reported = ReportedSymptoms(state.symptoms, config, relay_buses)
         self._latches = Latches(self.rows, capacity_ah, config.in_control)
@@ -118,12 +118,12 @@ class Protection:
             for index, fault in self._standing.items()
             if self._latches.holds(index)
         }
-        pack = self._state.memory.pack
+        pack = self._state.memory.pack[0]
         sums = {name: float(pack[name]) for name in (*_HEATS, *_UNWANTED)}
         return {"latched": latched, "waivers": self._latches.save(self._now_s), **sums}
 
     def restore(self, saved: Saved, off_s: float) -> None:
-        pack, latched = self._state.memory.pack, saved.get("latched", {})
+        pack, latched = self._state.memory.pack[0], saved.get("latched", {})
         for name, time_constant in _HEATS.items():
             pack[name] = cooled(saved.get(name, 0.0), off_s, pack[time_constant], self._config.store.save_interval_s)
         for name in _UNWANTED:
@@ -182,7 +182,7 @@ class Protection:
         if switchgear != self._switchgear:
             self._switchgear, state, closed = switchgear, self._state, last.closed
             state.commanded[:] = relays
-            state.memory.pack.for_charging = closed and last.purpose is Request.CHARGE
+            state.memory.pack[0].for_charging = closed and last.purpose is Request.CHARGE
             state.gates[Gate.OPEN], state.gates[Gate.CLOSED] = not any(relays), closed
             state.gates[Gate.DRIVING] = closed and last.purpose is Request.DRIVE
             running = last.contactor_state is ContactorState.CLOSED

@@ -37,7 +37,7 @@ def _has_dropped(readings: Readings, sensor: int) -> bool:
 @inline
 def _observe_sensor(readings: Readings, memory: Memory, index: int, mean_c: float, symptoms: Records) -> None:
     channels, sensor, suspect = readings.temperature, memory.sensors[index], readings.sensors.suspect[index]
-    temperature_c, sample = fresh(channels, index, memory.pack.now_s), channels.samples[index]
+    temperature_c, sample = fresh(channels, index, memory.pack[0].now_s), channels.samples[index]
     if not readings.on_cells[index]:
         note(symptoms, Symptom.OTHER_TEMPERATURE, index, temperature_c, sample)
         return
@@ -54,7 +54,7 @@ def _observe_sensor(readings: Readings, memory: Memory, index: int, mean_c: floa
 
 @kernel
 def observe_temperatures(readings: Readings, memory: Memory, symptoms: Records) -> None:
-    pack, on_cells, lost, believed, sum_c = memory.pack, 0, 0, 0, 0.0
+    pack, on_cells, lost, believed, sum_c = memory.pack[0], 0, 0, 0, 0.0
     for index in range(len(memory.sensors)):
         late_s = overdue_s(readings.temperature, index, pack)
         note(symptoms, Symptom.TEMPERATURE_OVERDUE, index, late_s, pack.ticks)
