@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from bmsd.canbus.decoder import Plan, decode_frame, plan_for
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
@@ -14,12 +12,11 @@ from bmsd.kernels.arrays import NO_CELL, Bools, Floats
 from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.kernels.structs import Table, table
 from bmsd.records.believed import NO_SIGNAL
-from bmsd.records.frames import FRAME, Frames, as_frames, empty_frames
+from bmsd.records.frames import Frames, as_frames, empty_frames
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Changes, Channels, Input, Measurements
 
 _CURRENT, _REQUEST, _CLEAR = Input.CURRENT.value, Input.REQUEST.value, Input.CLEAR_FAULTS.value
-_ONE_AFTER_ANOTHER = (FRAME.itemsize,)
 _ROUNDING_S = 1e-6
 
 
@@ -74,8 +71,6 @@ class Sensors:
 
     def read(self, now_s: float, received: Frames, current_signal: int = _CURRENT) -> Measurements:
         """Charge is counted by `current_signal`, the sensor that was believed at the last tick."""
-        if not (type(received) is np.ndarray and received.dtype == FRAME and received.strides == _ONE_AFTER_ANOTHER):
-            received = as_frames(received)
         measured = self.measured
         (
             measured.current_a,
@@ -83,7 +78,7 @@ class Sensors:
             measured.cell_sum_v,
             (measured.discharged_ah, measured.charged_ah, measured.frames, measured.clear_presses),
             (measured.frames_rejected, measured.counter_errors, measured.checksum_errors),
-        ) = self._read(now_s, received, current_signal)
+        ) = self._read(now_s, as_frames(received), current_signal)
         return measured
 
 

@@ -3,20 +3,20 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 from bmsd.errors import InputError, wrong_kind
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def is_path(value: object) -> bool:
+def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
 def path_of(value: object, argument: str, wanted: str = "a path") -> Path:
     """No shell stands in front of a notebook, so `~` is expanded here."""
-    if not isinstance(value, str | os.PathLike) or "\0" in (text := os.fsdecode(value)) or not text:
+    if not is_path(value) or "\0" in (text := os.fsdecode(value)) or not text:
         raise wrong_kind(argument, value, wanted)
     return with_home(text)
 

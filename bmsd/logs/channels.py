@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Final
 
 from bmsd.config.buses import Bus
+from bmsd.logs.source import note_once
 
 OTHER_BUS: Final = 255
 
@@ -21,8 +22,7 @@ def bus_finder(buses: Mapping[str, Bus], notes: list[str]) -> Callable[[str], in
             for index, (name, bus) in enumerate(buses.items()):
                 if form(channel) and form(channel) in (form(name), form(bus.channel)):
                     return index
-        if (note := f"The log's channel {channel} is none of the configuration's buses.") not in notes:
-            notes.append(note)
+        note_once(notes, f"The log's channel {channel} is none of the configuration's buses.")
         return OTHER_BUS
 
     return bus_of

@@ -14,7 +14,7 @@ from bmsd.files.tables.sheets import is_table
 from bmsd.logs.channels import bus_finder
 from bmsd.logs.python_can import entries_of
 from bmsd.logs.reader import Log
-from bmsd.logs.source import batches
+from bmsd.logs.source import batches, note_once
 from bmsd.logs.timestamps import on_one_clock, spread_over_seconds
 from bmsd.records.frames import Frames
 
@@ -37,8 +37,7 @@ class MessageLog:
         return on_one_clock(spread_over_seconds(self._batches, self._note), self.first_s, self.notes)
 
     def _note(self, text: str) -> None:
-        if (note := f"log: {text}.") not in self.notes:
-            self.notes.append(note)
+        note_once(self.notes, f"log: {text}.")
 
 
 def open_log(log: object, buses: Mapping[str, Bus]) -> Log | MessageLog:

@@ -55,8 +55,7 @@ class Source:
             self.note("the compressed file is damaged or cut off, and was read up to there")
 
     def note(self, text: str) -> None:
-        if (note := f"{self.path}: {text}.") not in self.notes:
-            self.notes.append(note)
+        note_once(self.notes, f"{self.path}: {text}.")
 
     def chunks(self) -> Iterator[bytes]:
         """Whole lines, each ending in a line feed, in an encoding that agrees with ASCII."""
@@ -75,6 +74,11 @@ class Source:
     def lines(self) -> Iterator[str]:
         for chunk in self.chunks():
             yield from chunk.decode("latin-1").split("\n")[:-1]
+
+
+def note_once(notes: list[str], note: str) -> None:
+    if note not in notes:
+        notes.append(note)
 
 
 def batches(entries: Iterable[Entry], bus_of: Callable[[str], int]) -> Iterator[Frames]:

@@ -61,7 +61,7 @@ class Symptom(IntEnum):
     OVERRUNS = auto()
     DROPS = auto()
     TICK_GAP = auto()
-    # ReportedSymptoms of the host and of other stages.
+    # Reports of the host and of other stages.
     BUS_DOWN = auto()
     RELAY_BUS_DOWN = auto()
     STORE_FAILING = auto()

@@ -29,6 +29,7 @@ FRAME: Final = np.dtype(
     ],
     align=True,
 )
+_ONE_AFTER_ANOTHER: Final = (FRAME.itemsize,)
 
 # A contiguous one-dimensional array of FRAME, oldest first.
 Frames = NDArray[np.void]
@@ -51,6 +52,8 @@ def joined(batches: Iterable[Frames]) -> Frames:
 
 def as_frames(given: object) -> Frames:
     """Kernels trust the layout, so a strided view or an array without the padding is copied into it."""
+    if type(given) is np.ndarray and given.dtype == FRAME and given.strides == _ONE_AFTER_ANOTHER:
+        return given  # as at every tick of bmsd's own drivers
     if isinstance(given, np.ndarray) and given.dtype.names == FRAME.names:
         return np.ascontiguousarray(given, FRAME).reshape(-1)
     if isinstance(given, list | tuple):
