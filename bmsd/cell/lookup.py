@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from bmsd.cell.parameter_tables import (
+    CURVE_DOUBT,
     CURVE_STEP,
     ENERGY,
     ERROR_LOAD,
@@ -65,6 +66,12 @@ def open_circuit_v(tables: CellTables, soc: float) -> float:
 def open_circuit_slope_v(tables: CellTables, soc: float, reach: float) -> float:
     """The mean slope from `soc - reach` to `soc + reach`."""
     return (open_circuit_v(tables, soc + reach) - open_circuit_v(tables, soc - reach)) / (2.0 * reach)
+
+
+@inline
+def curve_doubt_v(tables: CellTables, soc: float) -> float:
+    """One standard deviation of the curve's own error, which is the same each time that the cell passes here."""
+    return _curve(tables, CURVE_DOUBT, min(max(soc, 0.0), 1.0))
 
 
 @inline

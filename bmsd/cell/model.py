@@ -4,6 +4,7 @@ from typing import Final, NamedTuple
 
 from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
 from bmsd.cell.parameter_tables import CellTables, build_tables
+from bmsd.config.cell_doubt import Doubt
 from bmsd.config.cell_file import CellFile, load_cell_file
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.config.pack import Pack
@@ -18,6 +19,7 @@ class PackCell(NamedTuple):
     tables: CellTables  # describe one series position
     thermal: ThermalConstants  # likewise
     size: float  # how many of the file's cells one series position amounts to
+    doubt: Doubt  # the file's own, or that of a borrowed one
     borrowed: bool  # the file stands for the chemistry only, so its errors are widened
 
 
@@ -36,7 +38,7 @@ def scaled_cell(
             ratio *= resistance_ohm / parallel / datasheet_resistance_ohm(build_tables(file, size, ratio))
     tables = build_tables(file, size, ratio, _BORROWED_ERROR_RATIO if borrowed else 1.0)
     thermal = file.thermal or ThermalConstants.typical(file.capacity_ah)
-    return PackCell(file, tables, thermal.scaled(size), size, borrowed)
+    return PackCell(file, tables, thermal.scaled(size), size, file.doubt, borrowed)
 
 
 def datasheet_resistance_ohm(tables: CellTables) -> float:

@@ -17,7 +17,7 @@ TEMPERATURE_LAST_C: Final = 70.0
 TEMPERATURE_STEP_C: Final = 2.5
 
 # Columns of `curves`.
-OCV, ENERGY = range(2)
+OCV, ENERGY, CURVE_DOUBT = range(3)
 # The last axis of `surfaces`; the RC pairs follow from POLARISATION on.
 HYSTERESIS, ERROR_REST, ERROR_LOAD, OHMIC, KINETIC, POLARISATION = range(6)
 
@@ -78,7 +78,8 @@ def _curves(cell: CellFile) -> Floats:
     beyond = slopes[0] * np.minimum(soc - knots[0], 0) + slopes[-1] * np.maximum(soc - knots[-1], 0)
     ocv = np.interp(soc, knots, volts) + beyond
     energy = np.concatenate([[0], np.cumsum((ocv[1:] + ocv[:-1]) / 2) * CURVE_STEP])
-    return np.column_stack([ocv, energy - np.interp(0, soc, energy)])
+    doubt_v = np.interp(soc, cell.doubt.soc, cell.doubt.curve_v)
+    return np.column_stack([ocv, energy - np.interp(0, soc, energy), doubt_v])
 
 
 def _resampled(dynamics: Dynamics, surface: Surface, cold_growth_per_k: float = _COLD_GROWTH_PER_K) -> Floats:

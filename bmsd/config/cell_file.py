@@ -9,12 +9,13 @@ from pydantic import AfterValidator, Field, model_validator
 from bmsd.config.base import Fraction, NotNegative, Positive, Section, load_toml, readable_version
 from bmsd.config.cell_ageing import AgeingParameters
 from bmsd.config.cell_depletion import Depletion
+from bmsd.config.cell_doubt import Doubt
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.config.pack import shipped_cell
 from bmsd.errors import InputError
 from bmsd.files.paths import PathLike, path_of
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 2  # adds [doubt]
 
 
 def _rising(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -112,6 +113,7 @@ class CellFile(Section):
     coverage: Coverage
     open_circuit: OpenCircuit
     dynamics: Dynamics
+    doubt: Doubt = Field(default_factory=Doubt)
     thermal: ThermalConstants | None = None
     depletion: Depletion | None = None
     ageing: AgeingParameters | None = None

@@ -38,6 +38,7 @@ class Pack(Section):
     # Datasheet figures of one cell, where the cell file stands only for its chemistry.
     cell_capacity_ah: Positive | None = None
     cell_resistance_ohm: Positive | None = None
+    cell_ocv: tuple[tuple[float, float], ...] | None = None  # rest voltages by SOC, in place of the file's curve
     # Inside each cell's voltage measurement: one figure for all, or one for each.
     busbar_resistance_ohm: NotNegative | tuple[NotNegative, ...] = 0.0
     cells_per_module: Annotated[int, Field(ge=1)] = 12
