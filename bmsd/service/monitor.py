@@ -15,6 +15,7 @@ from bmsd.pacing import Every
 from bmsd.service.clearing import ClearingSocket
 from bmsd.store.black_box import BlackBox
 from bmsd.store.recorder import Recorder
+from bmsd.store.running_recorder import RunningRecorder
 from bmsd.web.history import History
 from bmsd.web.routes import Site
 from bmsd.web.server import HttpServer
@@ -32,6 +33,7 @@ class Monitor:
         self._config, self._link = config, link
         self._recorder = Recorder(config.store, link)
         self._black_box, self._history = BlackBox(config, link), History(config.pack.series)
+        self._running = RunningRecorder(config, link.greeting.identity.capacity_ah)
         self.site = Site(config, link, self._recorder, self._history)
         self._reports_seen = 0
         self._reopening = Every(_REOPEN_S)
@@ -49,8 +51,10 @@ class Monitor:
         if reading := self._link.reading():
             self._black_box.follow(reading.snapshot.time_s, last)
             self._history.add(reading.snapshot)
+            self._running.follow(reading.snapshot)
         if last:
             self._recorder.close()
+            self._running.write()
 
     def attend(self) -> None:
         """Serve the operator's socket, and open whichever server is not yet open."""

@@ -19,7 +19,7 @@ from bmsd.records.events import Event, EventKind, Severity
 from bmsd.store.database import LOSS_MARK, Entry, Store, is_damage, set_aside
 
 RETRY_S: Final = 2.0
-# Of the disk budget. Two damaged stores may take as much each, and black boxes take a half.
+# Of the disk budget. The running record and two damaged stores may take as much each, and black boxes a half.
 LOG_BOOK_SHARE: Final = 1 / 8
 _MAX_WAITING: Final = 10_000
 _RECENT: Final = 200
