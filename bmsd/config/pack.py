@@ -6,6 +6,7 @@ from typing import Annotated, Final, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from bmsd.config.base import NotNegative, Positive, Section, beside_file
+from bmsd.config.rest_voltages import RestVoltages, as_pairs, rising_rest_voltages
 from bmsd.errors import suggestion
 from bmsd.files import shipped
 
@@ -38,7 +39,7 @@ class Pack(Section):
     # Datasheet figures of one cell, where the cell file stands only for its chemistry.
     cell_capacity_ah: Positive | None = None
     cell_resistance_ohm: Positive | None = None
-    cell_ocv: tuple[tuple[float, float], ...] | None = None  # rest voltages by SOC, in place of the file's curve
+    cell_ocv: RestVoltages | None = None  # from empty to full, in place of the file's curve
     # Inside each cell's voltage measurement: one figure for all, or one for each.
     busbar_resistance_ohm: NotNegative | tuple[NotNegative, ...] = 0.0
     cells_per_module: Annotated[int, Field(ge=1)] = 12
@@ -47,6 +48,16 @@ class Pack(Section):
     @classmethod
     def _find_cell(cls, name: object, info: ValidationInfo) -> object:
         return cell_file_path(name, info) if isinstance(name, str | Path) else name
+
+    @field_validator("cell_ocv", mode="before")
+    @classmethod
+    def _curve_is_of_pairs(cls, table: object) -> object:
+        return as_pairs(table)
+
+    @field_validator("cell_ocv")
+    @classmethod
+    def _curve_rises(cls, points: RestVoltages | None, info: ValidationInfo) -> RestVoltages | None:
+        return None if points is None else rising_rest_voltages(points, info.data.get("series", 1))
 
     @model_validator(mode="after")
     def _one_busbar_for_each_cell(self) -> Self:

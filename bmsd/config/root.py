@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal, TypeAlias
+from typing import Annotated, Any, Final, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, Field, PrivateAttr
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from bmsd.config.base import FilePath, Section, read_toml, readable_version, validated
 from bmsd.config.buses import Bus
@@ -15,6 +15,7 @@ from bmsd.config.monitor import MonitorSettings
 from bmsd.config.output import Output
 from bmsd.config.pack import Pack, Rates, Ratings
 from bmsd.config.protection import ContactorSettings, ProtectionSettings
+from bmsd.config.rest_voltages import check_against_ratings
 from bmsd.config.service import ServiceSettings
 from bmsd.config.signals import Signals
 from bmsd.config.store import StoreSettings
@@ -62,6 +63,12 @@ class Config(Section):
     @property
     def in_control(self) -> bool:
         return self.mode == "control"
+
+    @model_validator(mode="after")
+    def _curve_suits_the_ratings(self) -> Self:
+        if self.pack.cell_ocv is not None:
+            check_against_ratings(self.pack.cell_ocv, self.ratings.cell_voltage_min_v, self.ratings.cell_voltage_max_v)
+        return self
 
 
 ConfigLike: TypeAlias = PathLike | Config | Mapping[str, Any]
