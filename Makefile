@@ -39,6 +39,7 @@ docs: .venv/installed-dev
 
 cells: .venv/installed-dev
 	$(BIN)/python -m tools.fit_cells
+	$(BIN)/python -m tools.generic_cells
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tools.soak
