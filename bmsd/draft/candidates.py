@@ -28,6 +28,7 @@ _BY_NAME: Final = {
 _INDEX: Final = re.compile(
     r"(module|mod|cell|group|bank|page|frame|board|slave|cmu)_?(id|no|nr|num|number)?$|index|idx|mux"
 )
+_CELL_SPANS_V: Final = ((3.0, 4.0), (3.0, 3.5), (2.0, 2.6))
 
 
 class Candidate(NamedTuple):
@@ -103,8 +104,20 @@ def _rank(family: list[Candidate]) -> tuple[object, ...]:
 
 
 def cell_families(catalogue: Catalogue) -> list[list[Candidate]]:
-    families = _families(_readings(catalogue, VOLT, 3.0, 4.0, 0.025))
-    return [family for family in families if len(family) > 2 or index_of(family[0].located.message)]
+    """Those that can hold any cell's voltage, or failing that LFP's, or LTO's."""
+    for low_v, high_v in _CELL_SPANS_V:
+        families = _families(_readings(catalogue, VOLT, low_v, high_v, 0.025))
+        if found := [family for family in families if len(family) > 2 or index_of(family[0].located.message)]:
+            return found
+    return []
+
+
+def declared_max_v(candidate: Candidate) -> float:
+    """The most that the signal can hold, or less if the DBC says so. Many DBCs leave the range at 0 or 1."""
+    signal = candidate.located.signal
+    factor, _ = conversion(candidate.unit or signal.unit, VOLT) or (1.0, 0.0)
+    most_v, stated_v = _span(signal)[1] * factor, (signal.maximum or 0.0) * factor
+    return min(most_v, stated_v) if stated_v >= _CELL_SPANS_V[-1][1] else most_v
 
 
 def temperature_families(catalogue: Catalogue) -> list[list[Candidate]]:
@@ -135,5 +148,7 @@ def currents(catalogue: Catalogue) -> list[Candidate]:
     return _of_pack(_readings(catalogue, AMPERE, 0.0, 30.0, 2.0))
 
 
-def pack_voltages(catalogue: Catalogue, cells: int) -> list[Candidate]:
-    return _of_pack(_readings(catalogue, VOLT, 3.2 * cells, 3.7 * cells, 2.0))
+def pack_voltages(catalogue: Catalogue, cells: int, cell_v: float) -> list[Candidate]:
+    """`cell_v` is a voltage that the cells are known to have, or to stay below."""
+    low_v, high_v = (2.1, 2.5) if cell_v < 3.15 else (3.2, 3.7)
+    return _of_pack(_readings(catalogue, VOLT, low_v * cells, high_v * cells, 2.0))

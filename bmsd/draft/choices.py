@@ -85,7 +85,8 @@ class Finder:
         return finding
 
     def pack_voltage(self, cells: Finding) -> Finding | None:
-        options = candidates.pack_voltages(self._catalogue, len(cells.used))[:_MOST_SINGLES]
+        cell_v = max(each.highest for each in cells.seen) if cells.seen else candidates.declared_max_v(cells.used[0])
+        options = candidates.pack_voltages(self._catalogue, len(cells.used), cell_v)[:_MOST_SINGLES]
         if not cells.seen:
             return self._finding("pack_voltage", options[:1], []) if options else None
         sum_v = sum(each.typical for each in cells.seen)

@@ -12,12 +12,14 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.canbus.dbc import Catalogue
-from bmsd.draft.candidates import Candidate, cell_families, temperature_families
+from bmsd.draft.candidates import Candidate, cell_families, declared_max_v, temperature_families
+from bmsd.draft.chemistry import Voltages, closest_chemistry
 from bmsd.draft.choices import Finder, Finding
+from bmsd.draft.curve_match import Swing, swing_of
+from bmsd.draft.log_statistics import stray_value
 from bmsd.errors import InputError
 from bmsd.logs.reader import Log
 
-_LFP_PLATEAU_V: Final = (3.15, 3.48)
 _LAST_NUMBER: Final = re.compile(r"(.*?)(\d+)(\D*)")
 _KEYS: Final = ("cell_voltage", "temperature", "current", "pack_voltage")
 
@@ -33,7 +35,7 @@ def draft(dbcs: Sequence[Path], log: Log | None, folder: Path) -> Draft:
     cells = finder.group("cell_voltage", cell_families(catalogue))
     if cells is None:
         raise InputError(
-            f"{dbcs[0]}: found no cell voltages: no family of signals in V or mV that can hold 3 to 4 V. "
+            f"{dbcs[0]}: found no cell voltages: no family of signals in V or mV that can hold a cell's voltage. "
             "If they go by other names, map them by hand as docs/configuration.md shows."
         )
     temperatures, voltage = finder.group("temperature", temperature_families(catalogue)), finder.pack_voltage(cells)
@@ -66,15 +68,8 @@ def draft(dbcs: Sequence[Path], log: Log | None, folder: Path) -> Draft:
 
 
 def _pack(cells: Finding, current: Finding | None) -> tuple[list[str], list[str]]:
-    typical_v = float(np.median([each.highest for each in cells.seen])) if cells.seen else math.nan
-    # A nearly empty NMC pack passes through the same voltages, but LFP leaves its plateau only when it is full.
-    leaves_early = (
-        any(each.highest > 3.55 for each in cells.seen) and np.median([each.typical for each in cells.seen]) < 3.3
-    )
-    is_lfp = _LFP_PLATEAU_V[0] < typical_v < _LFP_PLATEAU_V[1] and not leaves_early
-    chemistry = f"{'LFP' if is_lfp else 'NMC or NCA'}, " + (
-        f"from cells that reach {typical_v:.2f} V" if cells.seen else "with no log to tell"
-    )
+    chemistry = closest_chemistry(_voltages(cells), _swings(cells, current))
+    min_v, max_v = chemistry.window_v
     peak_a = (
         float(np.nanmax(np.abs(current.seen[0].glances)))
         if current and current.seen and "invalid" not in current.options
@@ -87,22 +82,44 @@ def _pack(cells: Finding, current: Finding | None) -> tuple[list[str], list[str]
         "[pack]",
         f"series = {len(cells.used)}",
         f"parallel = 1{guess}",
-        f'cell = "{"a123-lfp" if is_lfp else "lg-18650hg2"}"{guess}: {chemistry}. `bmsd identify` makes your own',
+        *(f"# {line}" for line in textwrap.wrap(f"Chemistry: {chemistry.words}", 116, break_on_hyphens=False)),
+        f'cell = "{chemistry.cell}"  # CHECK against the datasheet. `bmsd learn` makes a file of your own cell',
         f"cell_capacity_ah = 60{guess}. Take it from the datasheet, and add cell_resistance_ohm",
         "",
         "# CHECK: these are safety limits, and no DBC has them. Replace each with the datasheet's.",
         "[ratings]",
-        f"cell_voltage_min_v = {2.5 if is_lfp else 2.8}{guess}",
-        f"cell_voltage_max_v = {3.65 if is_lfp else 4.2}{guess}",
+        f"cell_voltage_min_v = {min_v}{guess}",
+        f"cell_voltage_max_v = {max_v}{guess}",
         f"discharge_current_a = {rated_a}{guess}",
         f"charge_current_a = {rated_a}{guess}",
         *(f"{way}_temperature_{end}_c = {value}{guess}" for way, end, value in (
             ("discharge", "min", -20), ("discharge", "max", 60), ("charge", "min", 0), ("charge", "max", 45))),
     ]  # fmt: skip
     return lines, [
-        f"chemistry: a guess of {chemistry}.",
+        f"chemistry: {chemistry.words}",
         "CHECK: the capacity and every limit under [ratings] are guesses.",
     ]
+
+
+def _voltages(cells: Finding) -> Voltages:
+    declared_v, highest_v = declared_max_v(cells.used[0]), [each.highest for each in cells.seen]
+    if not highest_v:
+        return Voltages(declared_v)
+    usual_v = float(np.nanmedian([each.typical for each in cells.seen]))
+    return Voltages(declared_v, usual_v, float(np.median(highest_v)), max(highest_v))
+
+
+def _swings(cells: Finding, current: Finding | None) -> list[Swing]:
+    """One for each sign that the current may have."""
+    if not (cells.seen and current and current.seen):
+        return []
+    seen = current.seen[0]
+    current_a = np.where(seen.glances == stray_value(seen), np.nan, seen.glances)
+    swing = swing_of(seen.times_s, current_a, np.median([each.glances for each in cells.seen], axis=0))
+    if swing is None:
+        return []
+    by_sign = {"discharge": swing, "charge": swing.reversed()}
+    return [by_sign[current.options["positive"]]] if "positive" in current.options else list(by_sign.values())
 
 
 def _quoted(texts: list[str]) -> str:

@@ -23,6 +23,7 @@ class Seen(NamedTuple):
     highest: float
     longest_gap_s: float
     glances: Floats  # the latest value at even times, NaN before the first
+    times_s: Floats  # of the glances
 
     @property
     def typical(self) -> float:
@@ -41,12 +42,12 @@ def signal_statistics(log: Log, readings: Sequence[Reading]) -> list[Seen]:
     for frames in log:
         for part in np.split(frames, np.flatnonzero(np.diff(frames["time_s"] // glance_s)) + 1):
             decode_frames(plan, channels, part)
-            glances.append(channels.value.copy())
+            glances.append(np.append(channels.value, part["time_s"].max(initial=-math.inf)))
         if len(glances) > _MOST_GLANCES:
             glances, glance_s = glances[::2], 2 * glance_s
-    columns = np.array(glances).T
+    *columns, times_s = np.array(glances).T
     return [
-        Seen(int(samples), int(seen.invalid), seen.lowest, seen.highest, seen.longest_gap_s, column)
+        Seen(int(samples), int(seen.invalid), seen.lowest, seen.highest, seen.longest_gap_s, column, times_s)
         for samples, seen, column in zip(channels.samples, plan.seen, columns, strict=True)
     ]
 

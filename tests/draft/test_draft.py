@@ -5,6 +5,7 @@ import pytest
 
 from bmsd.canbus.sensors import Sensors
 from bmsd.config.root import load_config
+from bmsd.draft.chemistry import OXIDES
 from bmsd.draft.configuration import draft
 from bmsd.logs.reader import Log
 
@@ -19,10 +20,10 @@ from bmsd.logs.reader import Log
         ("volt/Volt_BMS.dbc", None, 96, None, None),
         ("foxbms/foxbms.dbc", None, 216, None, None),
         ("odd_dbc/VW-GTE-HV-Battery.dbc", None, 96, None, None),
-        ("frontera/stellantis_smartcar.dbc", "frontera/ccs_charging.log.gz", 100, "discharge", "a123-lfp"),
-        ("waterloo/2024CAR.dbc", "waterloo/drive_postregen193.log.gz", 140, "discharge", "lg-18650hg2"),
-        ("tesla_model_s/tesla_model_s_2015.dbc", "tesla_model_s/GVRET_Log.csv.gz", 96, "charge", "lg-18650hg2"),
-        ("imiev/imiev_cells.dbc", "imiev/imiev_fan_high.log.gz", 88, None, "lg-18650hg2"),
+        ("frontera/stellantis_smartcar.dbc", "frontera/ccs_charging.log.gz", 100, "discharge", "generic-lfp"),
+        ("waterloo/2024CAR.dbc", "waterloo/drive_postregen193.log.gz", 140, "discharge", OXIDES[0]),
+        ("tesla_model_s/tesla_model_s_2015.dbc", "tesla_model_s/GVRET_Log.csv.gz", 96, "charge", OXIDES[0]),
+        ("imiev/imiev_cells.dbc", "imiev/imiev_fan_high.log.gz", 88, None, OXIDES[0]),
     ],
 )
 def test_init_drafts_a_configuration_that_loads(data, tmp_path, dbc, log, cells, sign, chemistry):
