@@ -36,6 +36,7 @@ def command(
         row.name for row, state in zip(faults.table, faults.states, strict=True) if state is FaultState.NOT_MONITORED
     ]:
         print(f"Not monitored: {', '.join(blind)}.")
+    _say_how_well_the_cell_is_known(pack)
     if log:
         _check_log(pack, log)
     if sys.platform == "linux":
@@ -44,6 +45,20 @@ def command(
         print("\nThis computer, for `bmsd run`:")
         for good, subject, remedy in audit_host(pack):
             print(f"ok    {subject}" if good else f"WARN  {subject}: no. {remedy}")
+
+
+def _say_how_well_the_cell_is_known(config: "Config") -> None:
+    from bmsd.config.cell_file import load_cell_file
+    from bmsd.config.cell_knowledge import cell_knowledge
+
+    known = cell_knowledge(config.pack, load_cell_file(config.pack.cell))
+    print(f"\n{'WARN  ' * (known.level == 'generic')}{known.headline}. {known.detail}")
+    for warning in known.warnings:
+        print(f"WARN  {warning}")
+    for item in known.undetermined:
+        print(f"Not determined: {item}")
+    if known.advice:
+        print(f"To improve it: {known.advice}")
 
 
 def _check_log(pack: "Config", paths: list[Path]) -> None:

@@ -34,6 +34,9 @@ def command(
     )
     for note in result.summary["notes"]:
         print(note, file=sys.stderr)
+    known = result.summary["cell_knowledge"]
+    for warning in [f"{known['headline']}. {known['advice']}"] * (known["level"] == "generic") + known["warnings"]:
+        print(warning, file=sys.stderr)
     print(f"{verdict(result.summary)[1]}\nReport: {out / REPORT_FILE}")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from bmsd.config.cell_file import load_cell_file
+from bmsd.config.cell_knowledge import CellKnowledge, cell_knowledge
 from bmsd.config.root import Config
 
 
@@ -17,6 +18,7 @@ class Identity(NamedTuple):
     pack: str  # estimates and counters belong to this; a refit of the same cell leaves it as it is
     capacity_ah: float
     configuration: dict[str, int]  # a checksum for each section
+    cell_knowledge: CellKnowledge  # of the cell file as it was read, which may since have been replaced
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -26,7 +28,8 @@ class Identity(NamedTuple):
         sections = config.model_dump(exclude_unset=True, warnings=False)
         texts = {name: json.dumps(content, default=_comparable) for name, content in sections.items()}
         checksums = {name: zlib.crc32(text.encode()) for name, text in texts.items()}
-        return cls(f"{pack.series}S{pack.parallel}P {cell.name}{size}", pack.parallel * cell_ah, checksums)
+        name = f"{pack.series}S{pack.parallel}P {cell.name}{size}"
+        return cls(name, pack.parallel * cell_ah, checksums, cell_knowledge(pack, cell))
 
     def sections_changed_from(self, other: dict[str, int]) -> list[str]:
         return sorted({name for name, _ in self.configuration.items() ^ other.items()})

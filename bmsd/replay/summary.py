@@ -4,6 +4,8 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.config.cell_file import load_cell_file
+from bmsd.config.cell_knowledge import cell_knowledge
 from bmsd.logs.in_memory import MessageLog
 from bmsd.logs.reader import Log
 from bmsd.records.measurements import Input
@@ -19,7 +21,7 @@ class Replayed(NamedTuple):
 
 
 def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
-    quality, estimated = session.quality, session.bms.snapshot.estimated
+    quality, estimated, pack = session.quality, session.bms.snapshot.estimated, session.config.pack
     totals, sensors = quality.totals, FIRST_CELL + quality.cells
     extremes = {
         "cell_voltage_{}_v": slice(FIRST_CELL, sensors),
@@ -45,6 +47,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "soc_start": writer.soc_start,
         "faults": writer.faults.faults,
         "faults_left_out": writer.faults.left_out,
+        "cell_knowledge": cell_knowledge(pack, load_cell_file(pack.cell)).plain(),
     }
 
 

@@ -66,7 +66,8 @@ class Site:
             return None
         events = [entry._asdict() | {"freeze_frame": None} for entry in self._recorder.recent[:_EVENTS_SHOWN]]
         state = dashboard_state(self._config, reading, self._recorder.last_raised)
-        return state | {"pack": self._link.greeting.identity.pack, "events": events}
+        identity = self._link.greeting.identity
+        return state | {"pack": identity.pack, "cell_knowledge": identity.cell_knowledge.plain(), "events": events}
 
 
 def _json(content: object) -> _Reply:

@@ -35,5 +35,6 @@ def test_check_exposes_a_dbc_that_decodes_without_error_but_is_wrong(bmsd, recor
         DEMO_CONFIG.read_text() + '[signals]\ncell_voltage = { scale = 0.00045 }\ncurrent = { positive = "charge" }\n'
     )
     printed = bmsd("check", "--config", wrong, "--log", recording[0]).stdout
+    assert "The cell is known from laboratory tests" in printed
     assert "WARN  cell_sum_mismatch" in printed
     assert "WARN  current_sign_reversed" in printed

@@ -10,6 +10,7 @@ import pytest
 
 from bmsd.config.root import load_config
 from bmsd.errors import InputError
+from bmsd.files import shipped
 from bmsd.replay.api import replay
 from bmsd.sim.scenario import DEMO_CONFIG
 
@@ -85,3 +86,17 @@ def test_a_mistake_costs_neither_the_log_nor_earlier_results(recording, tmp_path
         replay(recording[0], DEMO_CONFIG, out=tmp_path, start_s=100, end_s=200)
     assert log.read_bytes() == recording[0].read_bytes()
     assert (tmp_path / "pack.csv").read_text() == "earlier"
+
+
+def test_the_report_says_how_well_the_cell_is_known_and_keeps_a_files_words_as_text(recording, tmp_path):
+    doubt = '[doubt]\nbasis = "generic"\nundetermined = ["<i>cold</i> `<u>`"]\n'
+    (tmp_path / "cell.toml").write_text(
+        (shipped.CELLS / "panasonic-18650pf.toml").read_text().split("[doubt]")[0] + doubt
+    )
+    config = tomllib.loads(DEMO_CONFIG.read_text())
+    config["pack"]["cell"] = str(tmp_path / "cell.toml")
+    known = replay(recording[0], config, out=tmp_path, end_s=2).summary["cell_knowledge"]
+    assert (known["level"], known["undetermined"]) == ("generic", ["<i>cold</i> `<u>`"])
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("capacity is not given") < page.index("This holds for the ratings")
+    assert "&lt;i&gt;cold&lt;/i&gt; <code>&lt;u&gt;</code>" in page

@@ -57,6 +57,7 @@ def test_the_dashboard_shows_the_pack_its_faults_and_its_own_staleness(tmp_path)
             browser.get(f"http://127.0.0.1:{service.port}/")
             wait_for(lambda: "No fault found" in text("#verdict"))
             assert MARKUP in text("#pack")
+            assert MARKUP in text("#knowledge")
             assert float(text("#soc").split()[0]) == pytest.approx(80, abs=4)
             browser.execute_script(
                 "document.querySelectorAll('.cell')[6].click(); document.querySelector('[data-view=soc]').click()"

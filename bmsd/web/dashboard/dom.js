@@ -9,6 +9,9 @@ export function element(tag, children = [], className = "") {
   return node;
 }
 
+// What stands between backticks becomes code.
+export const withCode = (text) => text.split("`").map((part, at) => (at % 2 ? element("code", part) : part));
+
 export function figure(value, decimals = 0, unit = "") {
   if (value === null || value === undefined) return "–";
   const text = (Number(value.toFixed(decimals)) + 0).toFixed(decimals).replace("-", "−");

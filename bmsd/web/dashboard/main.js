@@ -1,6 +1,6 @@
 import { showCellHistory, showCells } from "./cells.js";
 import { drawTrends } from "./charts.js";
-import { byId, element, facts, fetchJson, figure, span } from "./dom.js";
+import { byId, element, facts, fetchJson, figure, span, withCode } from "./dom.js";
 
 const HORIZONS = ["2 s", "10 s", "30 s", "Continuous"];
 const SIGNS = { good: "✓", warning: "!", derate: "!", fatal: "✕" };
@@ -8,6 +8,7 @@ const words = (name) => name.replaceAll("_", " ");
 const place = (item) => (item.cell ? `, cell ${item.cell}` : "");
 let heardAt = null;
 let now = 0;
+let knowledgeShown = "";
 
 function showVerdict(tone, headline, detail, stale = false) {
   const verdict = byId("verdict");
@@ -48,6 +49,19 @@ function showCharge(state) {
     ["Time to full", figure(state.time_to_full_min, 0, "min")],
   ]);
   byId("not-charging").textContent = state.charge_obstacle && `Not charging: ${words(state.charge_obstacle)}. ${state.charge_remedy}`;
+}
+
+function showKnowledge({ cell_knowledge: known }) {
+  if (JSON.stringify(known) === knowledgeShown) return; // or a key could not be selected and copied
+  knowledgeShown = JSON.stringify(known);
+  byId("soc-doubt").textContent = known.level === "generic" ? "Not to be trusted: the cell's capacity is not given." : "";
+  const box = byId("knowledge").querySelector("div");
+  box.className = known.tone;
+  box.replaceChildren(
+    element("p", [element("strong", `${known.headline}.`), known.detail]),
+    ...known.warnings.map((warning) => element("p", withCode(warning), "caution")),
+    ...known.undetermined.map((item) => element("p", ["Not determined: ", ...withCode(item)])),
+    element("p", known.advice && ["To improve it: ", ...withCode(known.advice)]));
 }
 
 function showPower(state) {
@@ -125,7 +139,7 @@ async function refresh() {
     now = state.time_s;
     byId("pack").textContent = state.pack;
     byId("mode").textContent = state.mode === "control" ? "In control" : "Observing only";
-    for (const show of [showCharge, showPower, showContactors, showFaults, showCells, showDetails]) show(state);
+    for (const show of [showCharge, showKnowledge, showPower, showContactors, showFaults, showCells, showDetails]) show(state);
     showVerdict(...judge(state));
   } catch {
     const since = heardAt ? `Everything below is from ${heardAt.toLocaleTimeString()}.` : "";
