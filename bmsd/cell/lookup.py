@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from bmsd.cell.parameter_tables import (
     CURVE_DOUBT,
+    CURVE_MODE,
     CURVE_STEP,
     ENERGY,
     ERROR_LOAD,
@@ -72,6 +73,12 @@ def open_circuit_slope_v(tables: CellTables, soc: float, reach: float) -> float:
 def curve_doubt_v(tables: CellTables, soc: float) -> float:
     """One standard deviation of the curve's own error, which is the same each time that the cell passes here."""
     return _curve(tables, CURVE_DOUBT, min(max(soc, 0.0), 1.0))
+
+
+@inline
+def curve_mode_v(tables: CellTables, mode: int, soc: float) -> float:
+    """One of the independent parts of that error."""
+    return _curve(tables, CURVE_MODE + mode, min(max(soc, 0.0), 1.0))
 
 
 @inline

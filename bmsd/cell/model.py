@@ -2,6 +2,7 @@
 
 from typing import Final, NamedTuple
 
+from bmsd.cell.borrowing import RestVoltages, borrowed_file
 from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
 from bmsd.cell.parameter_tables import CellTables, build_tables
 from bmsd.config.cell_doubt import Doubt
@@ -11,7 +12,6 @@ from bmsd.config.pack import Pack
 
 _DATASHEET_PULSE_S: Final = 10.0
 _MATCHING_PASSES: Final = 3
-_BORROWED_ERROR_RATIO: Final = 3.0
 
 
 class PackCell(NamedTuple):
@@ -24,19 +24,26 @@ class PackCell(NamedTuple):
 
 
 def pack_cell(pack: Pack) -> PackCell:
-    return scaled_cell(load_cell_file(pack.cell), pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm)
+    file = load_cell_file(pack.cell)
+    return scaled_cell(file, pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm, pack.cell_ocv)
 
 
 def scaled_cell(
-    file: CellFile, parallel: int = 1, capacity_ah: float | None = None, resistance_ohm: float | None = None
+    file: CellFile,
+    parallel: int = 1,
+    capacity_ah: float | None = None,
+    resistance_ohm: float | None = None,
+    rest_voltages: RestVoltages | None = None,
 ) -> PackCell:
     size = parallel * (1.0 if capacity_ah is None else capacity_ah / file.capacity_ah)
-    borrowed = capacity_ah is not None or resistance_ohm is not None
+    borrowed = file.doubt.basis == "generic" or (capacity_ah, resistance_ohm, rest_voltages) != (None, None, None)
+    if borrowed:
+        file = borrowed_file(file, rest_voltages)
     ratio = 1.0
     if resistance_ohm is not None:
         for _ in range(_MATCHING_PASSES):  # the drop is not quite proportional to the resistances
             ratio *= resistance_ohm / parallel / datasheet_resistance_ohm(build_tables(file, size, ratio))
-    tables = build_tables(file, size, ratio, _BORROWED_ERROR_RATIO if borrowed else 1.0)
+    tables = build_tables(file, size, ratio)
     thermal = file.thermal or ThermalConstants.typical(file.capacity_ah)
     return PackCell(file, tables, thermal.scaled(size), size, file.doubt, borrowed)
 

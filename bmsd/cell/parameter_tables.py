@@ -17,10 +17,12 @@ TEMPERATURE_LAST_C: Final = 70.0
 TEMPERATURE_STEP_C: Final = 2.5
 
 # Columns of `curves`.
-OCV, ENERGY, CURVE_DOUBT = range(3)
+OCV, ENERGY, CURVE_DOUBT, CURVE_MODE = range(4)
+CURVE_MODES: Final = 4  # the shapes that the curve's error may take, in the columns from CURVE_MODE on
 # The last axis of `surfaces`; the RC pairs follow from POLARISATION on.
 HYSTERESIS, ERROR_REST, ERROR_LOAD, OHMIC, KINETIC, POLARISATION = range(6)
 
+_ERROR_REACH: Final = 0.3  # of SOC, over which a curve errs in the same way
 _COLD_GROWTH_PER_K: Final = 0.04  # of resistance below the coldest test: about 25 kJ/mol
 
 
@@ -79,7 +81,20 @@ def _curves(cell: CellFile) -> Floats:
     ocv = np.interp(soc, knots, volts) + beyond
     energy = np.concatenate([[0], np.cumsum((ocv[1:] + ocv[:-1]) / 2) * CURVE_STEP])
     doubt_v = np.interp(soc, cell.doubt.soc, cell.doubt.curve_v)
-    return np.column_stack([ocv, energy - np.interp(0, soc, energy), doubt_v])
+    return np.column_stack([ocv, energy - np.interp(0, soc, energy), doubt_v, doubt_v[:, None] * _error_shapes(soc)])
+
+
+def _error_shapes(soc: Floats) -> Floats:
+    """The leading Karhunen-Loève modes of a smooth Gaussian process, scaled so that their squares add up to one."""
+
+    def correlation(left: Floats, right: Floats) -> Floats:
+        return np.exp(-0.5 * ((left[:, None] - right) / _ERROR_REACH) ** 2)
+
+    knots = np.linspace(0, 1, 21)
+    variances, vectors = (part[..., : -CURVE_MODES - 1 : -1] for part in np.linalg.eigh(correlation(knots, knots)))
+    # An eigenvector's sign is the library's choice, and stored states depend on it.
+    shapes = correlation(soc.clip(0, 1), knots) @ (vectors * np.sign(vectors[0]) / np.sqrt(variances))
+    return shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
 
 
 def _resampled(dynamics: Dynamics, surface: Surface, cold_growth_per_k: float = _COLD_GROWTH_PER_K) -> Floats:

@@ -19,7 +19,7 @@ from bmsd.control.voltage_limit import (
     set_direction,
 )
 from bmsd.estimation.health.cell_health import HealthBank, update_health
-from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
+from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, watch_standstill, zero_current_sensor
 from bmsd.estimation.soc.bank import Bank, allocate_bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.stage import TRICKLE_C
@@ -139,6 +139,8 @@ def take_row(filters: Filters, time_s: float, reading_a: float) -> float:
     # A cycler writes exactly zero while its relay is open.
     if reading_a == 0.0 and duration_s > 0.0:
         zero_current_sensor(bank, duration_s, reading_a)
+    else:
+        watch_standstill(bank, duration_s, reading_a)
     update_filters(bank, duration_s, reading_a, reading_a != 0.0)
     current_a = reading_a - bank.pack.bias_a if reading_a != 0.0 else 0.0
     if has_tapered(bank, duration_s, current_a, filters.window_v[1] - highest_v):

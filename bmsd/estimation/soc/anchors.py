@@ -3,13 +3,15 @@
 import math
 from typing import Final
 
-from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, soc_at_rest
+from bmsd.cell.lookup import curve_doubt_v, open_circuit_slope_v, open_circuit_v, soc_at_rest
 from bmsd.estimation.soc.bank import BIAS, SOC, Bank
-from bmsd.estimation.soc.srukf import IGNORED_VARIANCE, correct, expect_output, spread_sigma_points
+from bmsd.estimation.soc.srukf import IGNORED_VARIANCE, correct, expect_output, sigma_of, spread_sigma_points
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.lanes import WIDTH, load, store
 
 _ZERO_NOISE_C: Final = 0.002  # of a second's mean current
+_QUIET_C, _QUIET_S = 0.025, 20.0
+_QUIET_SHARE, _QUIET_DOUBT = 0.7, 0.6  # of such a reading: how much is bias, and how far that is in doubt
 _FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge
 _FULL_SOC: Final = 0.9  # a cell below this has not taken part in the taper
 _TAPERED_C, _SHORTEST_CHARGE_S, _AT_TOP_V = 0.06, 600.0, 0.02
@@ -40,6 +42,29 @@ def zero_current_sensor(bank: Bank, duration_s: float, reading_a: float) -> None
 
 
 @kernel
+def watch_standstill(bank: Bank, duration_s: float, reading_a: float) -> None:
+    """A current that reads next to nothing for a while is the sensor's bias, a small real load, or some of each.
+
+    That bounds the bias. It is the same evidence at every standstill, so it never narrows the bound any further.
+    """
+    pack, terms, reading_c = bank.pack, bank.terms, reading_a / bank.tables.capacity_ah
+    if not abs(reading_c) < _QUIET_C:
+        pack.quiet_s = 0.0
+        return
+    pack.quiet_s += duration_s
+    pack.quiet_c += (reading_c - pack.quiet_c) * (duration_s / pack.quiet_s if pack.quiet_s > 0.0 else 1.0)
+    if pack.quiet_s < _QUIET_S:
+        return
+    pack.quiet_s, wanted = 0.0, bank.tuning.standstill_c**2 + (_QUIET_DOUBT * pack.quiet_c) ** 2
+    for index in range(len(bank.cells)):
+        gained = 1.0 / wanted - 1.0 / sigma_of(bank.belief, BIAS, index) ** 2
+        terms.innovation_v[index] = _QUIET_SHARE * pack.quiet_c - bank.belief.mean[BIAS, index]
+        terms.noise_variance[index] = 1.0 / gained if gained > 0.0 else IGNORED_VARIANCE
+    for first in range(0, len(bank.cells), WIDTH):
+        _observe(bank, first, BIAS)
+
+
+@kernel
 def anchor_at_full(bank: Bank) -> None:
     """At the end of a taper the voltage is nearly a rested one, so it overrules a count that has drifted."""
     tables, terms, belief = bank.tables, bank.terms, bank.belief
@@ -49,7 +74,7 @@ def anchor_at_full(bank: Bank) -> None:
         unexplained_v = bank.estimates.voltage_offset_v[index]
         shown = min(soc_at_rest(tables, open_circuit_v(tables, soc) + unexplained_v), 1.0)
         if shown > _FULL_SOC:
-            sigma = _FULL_ERROR_V / open_circuit_slope_v(tables, shown, 0.01)
+            sigma = math.hypot(_FULL_ERROR_V, curve_doubt_v(tables, shown)) / open_circuit_slope_v(tables, shown, 0.01)
             terms.innovation_v[index], terms.noise_variance[index] = shown - soc, sigma**2
             if abs(shown - soc) > _CONTRADICTION * math.hypot(sigma, belief.root[SOC, SOC, index]):
                 belief.root[SOC, SOC, index] = abs(shown - soc)

@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.cell.parameter_tables import CellTables
+from bmsd.cell.parameter_tables import CURVE_MODES, CellTables
 from bmsd.estimation.soc.srukf import Belief
 from bmsd.kernels.arrays import Floats, unknown
 from bmsd.kernels.lanes import aligned_zeros, padded
@@ -25,11 +25,17 @@ STATE_NAMES: Final = (
     "resistance",
     "bias_c",  # of the current sensor; all cells are held to one value
 )
+# A cell that is not known well has these as well. All cells are held to one value of each.
+DOUBT_STATE_NAMES: Final = (
+    "slow_resistance",  # of the two slow pairs, over what `resistance` makes it
+    *(f"curve_{mode + 1}" for mode in range(CURVE_MODES)),  # the curve's error, in its standard deviations
+)
 GRID_POINTS: Final = 201
 STATES: Final = len(STATE_NAMES)
 SOC, THIRD_PAIR, FOURTH_PAIR, HYSTERESIS, REST_ERROR, LOAD_ERROR, OFFSET, INVERSE_CAPACITY, RESISTANCE, BIAS = range(
     STATES
 )
+SLOW_RESISTANCE, FIRST_MODE = STATES, STATES + 1
 
 
 class Samples(NamedTuple):
@@ -49,6 +55,8 @@ class Terms(NamedTuple):
     hysteresis_v: Floats
     hysteresis_slope_v: Floats  # of its share of the voltage, by surface SOC
     surface_soc: Floats
+    curve_v: Floats  # of a doubted curve, with what has been learnt of its error
+    curve_slope_v: Floats
     fast_drop_v: Floats
     third_pair_v: Floats  # at 1C
     fourth_pair_v: Floats
@@ -73,26 +81,33 @@ class Bank(NamedTuple):
     pack: Record
     estimates: CellEstimates
     grid_weights: Floats
+    modes_v: Floats  # [mode, cell]: the voltage's slope by each state of the curve's error
 
 
 def allocate_bank(
     tables: CellTables, tuning: Record, estimates: CellEstimates, busbar_ohm: Floats | float = 0.0
 ) -> Bank:
-    count = len(estimates.soc)
-    belief = Belief.allocate(STATES, count)
+    count, states = len(estimates.soc), STATES + len(DOUBT_STATE_NAMES) * bool(tuning.in_doubt)
+    belief = Belief.allocate(states, count)
     for state, mean, sigma in (
         (INVERSE_CAPACITY, 1.0, tuning.capacity_sigma),
         (RESISTANCE, 1.0, tuning.resistance_sigma),
         (BIAS, 0.0, tuning.bias_c),
+        (SLOW_RESISTANCE, 1.0, tuning.slow_resistance_sigma),
+        *((FIRST_MODE + mode, 0.0, 1.0) for mode in range(CURVE_MODES)),
     ):
-        belief.mean[state], belief.root[state, state] = mean, sigma
+        if state < states:
+            belief.mean[state], belief.root[state, state] = mean, sigma
     cells = records(
         count,
         busbar_ohm=np.asarray(busbar_ohm, np.float64),
         stored_soc=math.nan,  # a hint for the first voltage, which may be wrong
         stored_sigma=0.0,
+        stored_odds=1.0,  # lowered by a voltage that contradicts it
+        sampled_sigma=0.0,  # of SOC, after the latest sample
         doubted=False,  # charge may have moved unseen, so the next voltage may start the cell afresh
         initial_sigma=0.0,  # of a SOC that was found on the grid in this update
+        unfollowed=math.inf,  # the throughput since the slopes of a doubted curve were last revised
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,
@@ -100,6 +115,7 @@ def allocate_bank(
         gated_samples=0,
         settled_s=0.0,
         leftover_v=0.0,  # of the latest innovations, what no state has taken up
+        unexplained_v=0.0,  # by the cell model and all that has been learnt of it
         unsettled=0.0,
         residual=0.0,
         misfit=0.0,  # the recent mean of what the cell model leaves unexplained, in standard deviations
@@ -115,6 +131,8 @@ def allocate_bank(
         gap_s=0.0,  # for which the current has been unknown
         bias_a=0.0,
         throughput=0.0,  # of the step in hand
+        quiet_s=0.0,  # for which the current has read next to nothing
+        quiet_c=0.0,  # its mean reading in that time
         charging_s=0.0,
         tapered=False,
     )
@@ -127,10 +145,11 @@ def allocate_bank(
         belief,
         samples,
         terms,
-        np.ones(STATES),
-        np.zeros(STATES),
+        np.ones(states),
+        np.zeros(states),
         cells,
         pack,
         estimates,
         np.zeros(GRID_POINTS),
+        aligned_zeros(CURVE_MODES, padded(count)),
     )

@@ -5,6 +5,7 @@ from typing import Final
 
 from bmsd.estimation.soc.bank import (
     BIAS,
+    FIRST_MODE,
     FOURTH_PAIR,
     HYSTERESIS,
     INVERSE_CAPACITY,
@@ -12,11 +13,13 @@ from bmsd.estimation.soc.bank import (
     OFFSET,
     RESISTANCE,
     REST_ERROR,
+    SLOW_RESISTANCE,
     SOC,
-    STATES,
     THIRD_PAIR,
     Bank,
 )
+from bmsd.estimation.soc.capacity_state import watch_misfit
+from bmsd.estimation.soc.curve_error import curve_error_v
 from bmsd.estimation.soc.initial_soc import find_initial_soc, widen_soc
 from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
 from bmsd.estimation.soc.process_model import move_points, plan_step
@@ -41,7 +44,7 @@ _LOST_S, _LOST_SAMPLES = 30.0, 5
 _LEFTOVER_S: Final = 2.0
 _UNSETTLED: Final = 1.0  # of throughput after a gap, in which a misfit may as well be one of SOC
 _SETTLED_S: Final = 30.0
-_WIDE_SOC_SIGMA: Final = 0.05
+_WIDE_SOC_SIGMA, _WIDENED = 0.05, 1.5
 _ASSUMED_C: Final = 25.0  # until a temperature arrives
 
 
@@ -70,8 +73,10 @@ def update_filters(bank: Bank, duration_s: float, current_a: float, counted: boo
             if bank.cells[index].initial_sigma > 0.0:
                 widen_soc(bank, index, index - first)
             _check(bank, index)
-            _watch_misfit(bank, index)
-    _agree_on_bias(bank)
+            watch_misfit(bank, index)
+    bank.pack.bias_a = _agree_on(bank, BIAS, bank.pack.bias_a / bank.tables.capacity_ah) * bank.tables.capacity_ah
+    for state in range(SLOW_RESISTANCE, len(belief.mean)):
+        _agree_on(bank, state, math.nan)
     for index in range(count):
         _report(bank, index)
 
@@ -87,6 +92,7 @@ def _expect(bank: Bank, first: int) -> None:
 def _admit(bank: Bank, index: int, duration_s: float) -> bool:
     cell, samples, estimates = bank.cells[index], bank.samples, bank.estimates
     cell.since_sample_s += duration_s
+    cell.unfollowed += bank.pack.throughput
     if math.isfinite(samples.temperature_c[index]):
         estimates.temperature_c[index] = samples.temperature_c[index]
     cell.sampled = math.isfinite(samples.voltage_v[index] + samples.current_a[index])
@@ -112,9 +118,11 @@ def _restart_doubted(bank: Bank, first: int, last: int) -> bool:
         else:
             soc_sigma = sigma_of(bank.belief, SOC, index)
             variance = terms.expected_variance[index] + terms.sample_variance[index]
-            agrees = (bank.estimates.sample_v[index] - terms.expected_v[index]) ** 2 < _FULL_TRUST**2 * variance
-            if agrees and soc_sigma < _WIDE_SOC_SIGMA:
+            excess = (bank.estimates.sample_v[index] - terms.expected_v[index]) ** 2 / variance - _FULL_TRUST**2
+            # A bound that was as wide before holds what this voltage would say, which must not count twice.
+            if excess < 0.0 and soc_sigma < max(_WIDE_SOC_SIGMA, _WIDENED * cell.sampled_sigma):
                 continue
+            cell.stored_odds = math.exp(-0.5 * max(excess, 0.0)) if bank.tuning.in_doubt else 1.0
             cell.unsettled = _UNSETTLED
             cell.stored_soc, cell.stored_sigma = bank.belief.mean[SOC, index], soc_sigma
         find_initial_soc(bank, index)
@@ -164,7 +172,8 @@ def _mark_lost(bank: Bank, index: int) -> None:
     bank.estimates.status[index] = DIVERGED
     bank.estimates.resets[index] += 1
     bank.pack.history_c = bank.pack.recent_load_c
-    for state in range(STATES):
+    cell.sampled_sigma = 0.0
+    for state in range(len(belief.mean)):
         belief.root[state, SOC, index] = 0.0
     belief.root[SOC, SOC, index] = 4 * _WIDE_SOC_SIGMA
     belief.root[RESISTANCE, RESISTANCE, index] = bank.tuning.resistance_sigma
@@ -174,8 +183,8 @@ def _mark_lost(bank: Bank, index: int) -> None:
 def _check(bank: Bank, index: int) -> None:
     """Keep the mean physical. A failure anywhere reaches the mean or the last row of the root within one step."""
     mean = bank.belief.mean
-    total = bank.belief.root[BIAS, BIAS, index] + bank.belief.root[SOC, SOC, index]
-    for state in range(STATES):
+    total = bank.belief.root[len(mean) - 1, len(mean) - 1, index] + bank.belief.root[SOC, SOC, index]
+    for state in range(len(mean)):
         total += mean[state, index]
     if not math.isfinite(total):
         _recover(bank, index)
@@ -183,20 +192,8 @@ def _check(bank: Bank, index: int) -> None:
     mean[HYSTERESIS, index] = min(max(mean[HYSTERESIS, index], -1.5), 1.5)
     mean[INVERSE_CAPACITY, index] = min(max(mean[INVERSE_CAPACITY, index], 0.6), 4.0)
     mean[RESISTANCE, index] = min(max(mean[RESISTANCE, index], 0.2), 10.0)
-
-
-@inline
-def _watch_misfit(bank: Bank, index: int) -> None:
-    cell, tuning, root, throughput = bank.cells[index], bank.tuning, bank.belief.root, bank.pack.throughput
-    if cell.sampled:
-        sigmas = bank.estimates.voltage_offset_v[index] / math.sqrt(bank.terms.sample_variance[index])
-        cell.residual = min(max(sigmas, -_FULL_TRUST), _FULL_TRUST) if math.isfinite(sigmas) else 0.0
-    cell.misfit += min(throughput / tuning.misfit_soc, 1.0) * (cell.residual - cell.misfit)
-    excess = min(abs(cell.misfit) - tuning.misfit_sigmas, 1.0)
-    cell.unsettled -= throughput
-    if excess > 0.0 and cell.unsettled <= 0.0:
-        widened = root[INVERSE_CAPACITY, INVERSE_CAPACITY, index] ** 2 + (tuning.misfit_walk * excess) ** 2 * throughput
-        root[INVERSE_CAPACITY, INVERSE_CAPACITY, index] = math.sqrt(widened)
+    if bank.tuning.in_doubt:
+        mean[SLOW_RESISTANCE, index] = min(max(mean[SLOW_RESISTANCE, index], 0.05), 5.0)
 
 
 @inline
@@ -208,8 +205,10 @@ def _known_or(value: float, otherwise: float) -> float:
 def _recover(bank: Bank, index: int) -> None:
     """Rebuild one cell's belief from what was last reported of it."""
     belief, estimates, tuning = bank.belief, bank.estimates, bank.tuning
-    for state in range(STATES):
-        restart_state(belief, state, index, 0.0, 0.0)
+    for state in range(len(belief.mean)):
+        restart_state(belief, state, index, 0.0, 1.0 if state >= FIRST_MODE else 0.0)
+    if tuning.in_doubt:
+        restart_state(belief, SLOW_RESISTANCE, index, 1.0, tuning.slow_resistance_sigma)
     bank.cells[index].leftover_v = 0.0
     belief.mean[SOC, index] = _known_or(estimates.soc[index], 0.5)
     restart_state(
@@ -222,17 +221,17 @@ def _recover(bank: Bank, index: int) -> None:
 
 
 @kernel
-def _agree_on_bias(bank: Bank) -> None:
-    """The cells share one current sensor. They share the model's error too, so pooling them earns no tighter bound."""
-    total_c, tracked = 0.0, 0
+def _agree_on(bank: Bank, state: int, before: float) -> float:
+    """The cells share one current sensor and one model. They share its error too, so pooling earns no tighter bound."""
+    total, tracked = 0.0, 0
     for index in range(len(bank.cells)):
         if bank.estimates.status[index] == TRACKING:
-            total_c, tracked = total_c + bank.belief.mean[BIAS, index], tracked + 1
-    if tracked:
-        bank.pack.bias_a = total_c / tracked * bank.tables.capacity_ah
-    if len(bank.cells) > 1:
+            total, tracked = total + bank.belief.mean[state, index], tracked + 1
+    agreed = total / tracked if tracked else before
+    if len(bank.cells) > 1 and not math.isnan(agreed):
         for first in range(0, len(bank.cells), WIDTH):
-            shift_state(bank.belief, first, BIAS, bank.pack.bias_a / bank.tables.capacity_ah)
+            shift_state(bank.belief, first, state, agreed)
+    return agreed
 
 
 @inline
@@ -256,9 +255,12 @@ def _report(bank: Bank, index: int) -> None:
     out.soh_resistance[index] = mean[RESISTANCE, index]
     out.soh_resistance_sigma[index] = sigma_of(belief, RESISTANCE, index)
     error_v = terms.rest_error_v[index] * mean[REST_ERROR, index] + terms.load_error_v[index] * mean[LOAD_ERROR, index]
-    out.voltage_offset_v[index] = error_v + mean[OFFSET, index] + bank.cells[index].leftover_v
-    if bank.cells[index].sampled:
-        slow_v = (
-            terms.third_pair_v[index] * mean[THIRD_PAIR, index] + terms.fourth_pair_v[index] * mean[FOURTH_PAIR, index]
-        )
-        out.sample_drop_v[index] = terms.fast_drop_v[index] + slow_v
+    cell = bank.cells[index]
+    out.voltage_offset_v[index] = cell.unexplained_v = error_v + mean[OFFSET, index] + cell.leftover_v
+    slow_v = terms.third_pair_v[index] * mean[THIRD_PAIR, index] + terms.fourth_pair_v[index] * mean[FOURTH_PAIR, index]
+    if bank.tuning.in_doubt:
+        surface_soc = mean[SOC, index] - terms.lag_h[index] * mean[THIRD_PAIR, index]
+        out.voltage_offset_v[index] += curve_error_v(bank, index, surface_soc)
+        out.voltage_offset_v[index] -= mean[RESISTANCE, index] * (mean[SLOW_RESISTANCE, index] - 1.0) * slow_v
+    if cell.sampled:
+        out.sample_drop_v[index], cell.sampled_sigma = terms.fast_drop_v[index] + slow_v, out.soc_sigma[index]

@@ -21,11 +21,11 @@ from bmsd.estimation.soc.bank import (
     RESISTANCE,
     REST_ERROR,
     SOC,
-    STATES,
     THIRD_PAIR,
     Bank,
 )
-from bmsd.estimation.soc.srukf import restart_state, sigma_of
+from bmsd.estimation.soc.curve_error import curve_error_v, curve_error_variance
+from bmsd.estimation.soc.srukf import detach_states, restart_state, sigma_of
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
 
@@ -77,10 +77,12 @@ def _likelihood(bank: Bank, index: int, soc: float) -> float:
     drop_v = fast_drop_v(tables, circuit, current_a, pack.first_pair_a, pack.second_pair_a)
     drop_v += size_ah * (third_ohm * past.third_c + fourth_ohm * past.fourth_c)
     expected_v = open_circuit_v(tables, surface_soc) + circuit.hysteresis_v * past.hysteresis - resistance * drop_v
+    expected_v += curve_error_v(bank, index, surface_soc)
 
     slope_v = open_circuit_slope_v(tables, surface_soc, _STEP)
     second_sigma_a = min(size_ah * pack.unknown_pair_c, 2 * size_ah * past.third_sigma_c) + abs(current_a) / 2
     variance = tuning.voltage_noise_v**2 + tuning.voltage_offset_v**2 + (slope_v * _STEP / 2) ** 2
+    variance += curve_error_variance(bank, index, surface_soc)
     variance += circuit.error_rest_v**2 + (circuit.error_load_ohm * current_a) ** 2
     variance += (circuit.hysteresis_v * past.hysteresis_sigma) ** 2 + (second_ohm * second_sigma_a) ** 2
     variance += ((size_ah * third_ohm + slope_v * lag_h) * past.third_sigma_c) ** 2
@@ -119,14 +121,13 @@ def find_initial_soc(bank: Bank, index: int) -> None:
         soc, prior = point * _STEP, 1.0 - _STORED_TRUST
         if not math.isnan(cell.stored_soc):
             sigma = max(cell.stored_sigma, _STEP)
-            prior += (
-                _STORED_TRUST * math.exp(-0.5 * ((soc - cell.stored_soc) / sigma) ** 2) / (sigma * math.sqrt(math.tau))
-            )
+            density = math.exp(-0.5 * ((soc - cell.stored_soc) / sigma) ** 2) / (sigma * math.sqrt(math.tau))
+            prior += _STORED_TRUST * cell.stored_odds * density
         if point == GRID_POINTS - 1:
             prior += _JUST_CHARGED / _STEP
         bank.grid_weights[point] = prior * _likelihood(bank, index, soc)
     soc, cell.initial_sigma = _main_mode(bank.grid_weights)
-    cell.stored_soc = math.nan
+    cell.stored_soc, cell.unfollowed = math.nan, math.inf
 
     past = _history(bank, soc, (bank.samples.current_a[index] - bank.pack.bias_a) / bank.tables.capacity_ah)
     restart_state(belief, SOC, index, soc, 0.0)
@@ -138,14 +139,16 @@ def find_initial_soc(bank: Bank, index: int) -> None:
     restart_state(belief, OFFSET, index, 0.0, bank.tuning.voltage_offset_v)
     for kept in (INVERSE_CAPACITY, RESISTANCE, BIAS):
         restart_state(belief, kept, index, belief.mean[kept, index], sigma_of(belief, kept, index))
+    detach_states(belief, BIAS + 1, index)
 
 
 @kernel
 def widen_soc(bank: Bank, index: int, lane: int) -> None:
     """After the correction, give SOC the grid's spread. Were SOC higher, the other states would explain less."""
     belief, sigma = bank.belief, bank.cells[index].initial_sigma
-    step_v = sigma * open_circuit_slope_v(bank.tables, belief.mean[SOC, index], sigma)
-    for state in range(STATES):
+    known_v = open_circuit_slope_v(bank.tables, belief.mean[SOC, index], sigma)
+    step_v = sigma * (bank.terms.curve_slope_v[index] if bank.tuning.in_doubt else known_v)
+    for state in range(len(belief.mean)):
         belief.root[state, SOC, index] = -belief.gain[state, lane] * step_v
     belief.root[SOC, SOC, index] = sigma
     bank.cells[index].initial_sigma = 0.0

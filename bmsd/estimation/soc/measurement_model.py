@@ -6,17 +6,20 @@ from typing import Final
 from bmsd.cell.equations import fast_drop_v
 from bmsd.cell.lookup import hysteresis_slope_v, open_circuit_v, parameters_at, surface_lag_h
 from bmsd.estimation.soc.bank import (
+    FIRST_MODE,
     FOURTH_PAIR,
     HYSTERESIS,
     LOAD_ERROR,
     OFFSET,
     RESISTANCE,
     REST_ERROR,
+    SLOW_RESISTANCE,
     SOC,
     THIRD_PAIR,
     Bank,
 )
-from bmsd.kernels.jit import kernel
+from bmsd.estimation.soc.curve_error import curve_error_v, follow_slopes
+from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH, load, store
 
 _SHORTEST_SAMPLE_S: Final = 0.01
@@ -37,6 +40,9 @@ def set_terms(bank: Bank, index: int) -> None:
     circuit = parameters_at(tables, surface_soc, temperature_c)
     # At the top of an LFP curve this slope is most of the whole. A filter that does not know it runs away.
     terms.hysteresis_slope_v[index] = mean[HYSTERESIS, index] * hysteresis_slope_v(tables, surface_soc, temperature_c)
+    if tuning.in_doubt:
+        terms.curve_v[index] = open_circuit_v(tables, surface_soc) + curve_error_v(bank, index, surface_soc)
+        follow_slopes(bank, index, surface_soc)
     current_a = bank.samples.current_a[index] - pack.bias_a
     terms.hysteresis_v[index] = circuit.hysteresis_v
     terms.fast_drop_v[index] = fast_drop_v(tables, circuit, current_a, pack.first_pair_a, pack.second_pair_a)
@@ -68,9 +74,9 @@ def set_terms(bank: Bank, index: int) -> None:
     terms.sample_variance[index] = tuning.voltage_noise_v**2 + (_STEP_DOUBT * timing_v) ** 2 + sample_variance
 
 
-@kernel
-def voltages_of_points(bank: Bank, first: int) -> None:
-    points, outputs, terms, at = bank.belief.points, bank.belief.outputs, bank.terms, (first,)
+@inline
+def _known_curve(bank: Bank, first: int) -> None:
+    points, outputs, terms = bank.belief.points, bank.belief.outputs, bank.terms
     # The root is triangular, so only the pairs of the first two columns differ from the centre in surface SOC.
     distinct = 2 * THIRD_PAIR + 3
     for point in range(distinct):
@@ -79,13 +85,38 @@ def voltages_of_points(bank: Bank, first: int) -> None:
             outputs[point, lane] = open_circuit_v(bank.tables, min(max(surface_soc, -_BEYOND_ENDS), 1.0 + _BEYOND_ENDS))
             away = min(max(surface_soc - terms.surface_soc[first + lane], -_SLOPE_REACH), _SLOPE_REACH)
             outputs[point, lane] += terms.hysteresis_slope_v[first + lane] * away
-    centre_v = load(outputs, (0, 0))
+    for point in range(distinct, len(outputs)):
+        store(outputs, (point, 0), load(outputs, (0, 0)))
+
+
+@inline
+def _doubted_curve(bank: Bank, first: int) -> None:
+    points, outputs, terms, at = bank.belief.points, bank.belief.outputs, bank.terms, (first,)
     for point in range(len(outputs)):
-        drop_v = load(terms.fast_drop_v, at) + load(terms.third_pair_v, at) * load(points, (THIRD_PAIR, point, 0))
+        surface_soc = load(points, (SOC, point, 0)) - load(terms.lag_h, at) * load(points, (THIRD_PAIR, point, 0))
+        voltage_v = load(terms.curve_v, at) + load(terms.curve_slope_v, at) * (
+            surface_soc - load(terms.surface_soc, at)
+        )
+        for state in range(FIRST_MODE, len(points)):
+            apart = load(points, (state, point, 0)) - load(points, (state, 0, 0))
+            voltage_v += load(bank.modes_v, (state - FIRST_MODE, first)) * apart
+        store(outputs, (point, 0), voltage_v)
+
+
+@kernel
+def voltages_of_points(bank: Bank, first: int) -> None:
+    points, outputs, terms, at = bank.belief.points, bank.belief.outputs, bank.terms, (first,)
+    if bank.tuning.in_doubt:
+        _doubted_curve(bank, first)
+    else:
+        _known_curve(bank, first)
+    for point in range(len(outputs)):
+        drop_v = load(terms.third_pair_v, at) * load(points, (THIRD_PAIR, point, 0))
         drop_v += load(terms.fourth_pair_v, at) * load(points, (FOURTH_PAIR, point, 0))
-        voltage_v = load(outputs, (point, 0)) if point < distinct else centre_v
-        voltage_v = voltage_v + load(terms.hysteresis_v, at) * load(points, (HYSTERESIS, point, 0))
-        voltage_v -= load(points, (RESISTANCE, point, 0)) * drop_v
+        if bank.tuning.in_doubt:
+            drop_v = drop_v * load(points, (SLOW_RESISTANCE, point, 0))
+        voltage_v = load(outputs, (point, 0)) + load(terms.hysteresis_v, at) * load(points, (HYSTERESIS, point, 0))
+        voltage_v -= load(points, (RESISTANCE, point, 0)) * (load(terms.fast_drop_v, at) + drop_v)
         voltage_v += load(terms.rest_error_v, at) * load(points, (REST_ERROR, point, 0))
         voltage_v += load(terms.load_error_v, at) * load(points, (LOAD_ERROR, point, 0))
         store(outputs, (point, 0), voltage_v + load(points, (OFFSET, point, 0)))

@@ -6,6 +6,7 @@ from typing import Final, NamedTuple
 from bmsd.cell.equations import SECONDS_PER_HOUR, hold_for
 from bmsd.estimation.soc.bank import (
     BIAS,
+    FIRST_MODE,
     FOURTH_PAIR,
     HYSTERESIS,
     INVERSE_CAPACITY,
@@ -13,6 +14,7 @@ from bmsd.estimation.soc.bank import (
     OFFSET,
     RESISTANCE,
     REST_ERROR,
+    SLOW_RESISTANCE,
     SOC,
     THIRD_PAIR,
     Bank,
@@ -76,6 +78,11 @@ def plan_step(bank: Bank, duration_s: float, current_a: float, counted: bool) ->
     noise[INVERSE_CAPACITY] = tuning.capacity_throughput_walk * math.sqrt(throughput)
     noise[RESISTANCE] = tuning.resistance_throughput_walk * math.sqrt(throughput)
     noise[BIAS] = tuning.bias_hourly_walk * tuning.bias_c * math.sqrt(min(hours, 1.0))
+    if tuning.in_doubt:
+        noise[SLOW_RESISTANCE] = tuning.slow_throughput_walk * tuning.slow_resistance_sigma * math.sqrt(throughput)
+        for mode in range(FIRST_MODE, len(decay)):
+            decay[mode] = math.exp(-0.5 * tuning.curve_throughput_walk**2 * throughput)
+            noise[mode] = _renewed(decay[mode])
 
     stored_h = hours * (tables.coulombic_efficiency if true_a < 0.0 else 1.0)
     current_c = current_a / tables.capacity_ah if counted else 0.0
@@ -114,3 +121,5 @@ def move_points(bank: Bank, first: int, flow: Flow) -> None:
         )
         for error in (REST_ERROR, LOAD_ERROR, OFFSET):
             store(points, (error, point, 0), decay[error] * load(points, (error, point, 0)))
+        for mode in range(FIRST_MODE, len(decay)):
+            store(points, (mode, point, 0), decay[mode] * load(points, (mode, point, 0)))

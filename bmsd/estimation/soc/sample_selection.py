@@ -3,6 +3,7 @@
 import math
 from typing import Final, NamedTuple
 
+from bmsd.estimation.soc.anchors import watch_standstill
 from bmsd.estimation.soc.bank import Bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.gauge import pack_soc
@@ -64,6 +65,7 @@ def update_from_feed(
 ) -> tuple[float, ...]:
     """Returns the fields of a PackSoc, the current sensor's bias, and the worst filter status."""
     _take_samples(bank, feed, now_s)
+    watch_standstill(bank, duration_s, current_a if counted else math.nan)
     update_filters(bank, duration_s, current_a, counted)
     worst = 0
     for status in bank.estimates.status:

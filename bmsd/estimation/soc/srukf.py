@@ -165,3 +165,17 @@ def restart_state(belief: Belief, state: int, cell: int, mean: float, sigma: flo
     for column in range(state):
         belief.root[state, column, cell] = 0.0
     belief.root[state, state, cell] = sigma
+
+
+@kernel
+def detach_states(belief: Belief, first_state: int, cell: int) -> None:
+    """Make the states from this one on independent of those before. Their covariance with each other stays."""
+    root, states = belief.root, len(belief.mean)
+    for column in range(first_state):
+        for pivot in range(first_state, states):
+            length = math.hypot(root[pivot, pivot, cell], root[pivot, column, cell]) + _TINY
+            cosine, sine = root[pivot, pivot, cell] / length, root[pivot, column, cell] / length
+            for state in range(pivot, states):
+                own, folded = root[state, pivot, cell], root[state, column, cell]
+                root[state, pivot, cell] = cosine * own + sine * folded
+                root[state, column, cell] = cosine * folded - sine * own

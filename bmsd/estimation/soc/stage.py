@@ -1,6 +1,7 @@
 """The estimation stage: feeds the filters from the measurements, and fills in the estimates."""
 
 import math
+import zlib
 from typing import Final
 
 import numpy as np
@@ -10,9 +11,10 @@ from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
-from bmsd.estimation.soc.bank import BIAS, SOC, STATE_NAMES, STATES, allocate_bank
+from bmsd.estimation.soc.bank import BIAS, SOC, allocate_bank
 from bmsd.estimation.soc.gauge import Counter, Gauge, PackSoc
 from bmsd.estimation.soc.sample_selection import Feed, update_from_feed
+from bmsd.estimation.soc.stored_belief import restore_belief, saved_belief
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
@@ -23,14 +25,12 @@ from bmsd.records.estimates import DIVERGED, TRACKING, UNKNOWN, Estimates
 from bmsd.records.last_tick import LastTick
 from bmsd.records.measurements import Input, Measurements
 from bmsd.records.stored import Saved
-from bmsd.records.stored_arrays import packed, unpacked
 
 TRICKLE_C: Final = 0.02
 _OPEN_SETTLE_S: Final = 1.0  # before the current counts as zero
 _MOST_BIAS_C: Final = 0.05  # more than this with the contactors open is a real current, and a fault
 _UNKNOWN_OFF_S: Final = 3600.0
 _EMPTY_MARGIN_V: Final = 0.02
-_TRIANGLE: Final = np.tril_indices(STATES)
 
 
 class SocEstimator:
@@ -48,6 +48,7 @@ class SocEstimator:
         self._in_control, self._capacity_ah = config.in_control, cell.tables.capacity_ah
         busbars: Floats = np.array(config.pack.busbar_resistance_ohm)
         self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), out.cells, busbars)
+        self._curve = zlib.crc32(cell.tables.curves.round(5).tobytes())
         feed = Feed(
             measured.cell_voltage,
             believed.cells.suspect,
@@ -76,12 +77,9 @@ class SocEstimator:
         return self._out
 
     def save(self) -> Saved:
-        bank, count = self.bank, len(self.bank.cells)
-        shown = self._out.soc_display
+        bank, shown = self.bank, self._out.soc_display
         return {
-            "states": list(STATE_NAMES),
-            "mean": packed(bank.belief.mean[:, :count]),
-            "root": packed(bank.belief.root[_TRIANGLE][:, :count]),
+            **saved_belief(bank, self._curve),
             "known": (bank.estimates.status != UNKNOWN).tolist(),
             "recent_load_c": float(bank.pack.recent_load_c),
             "soc_display": shown if math.isfinite(shown) else None,
@@ -90,13 +88,10 @@ class SocEstimator:
     def restore(self, saved: Saved, off_s: float) -> None:
         """The cells are taken to have rested. The first voltage of each tells whether they did."""
         bank, count, estimated = self.bank, len(self.bank.cells), self._out
-        mean = unpacked(saved.get("mean"), (STATES, count))
-        root = unpacked(saved.get("root"), (len(_TRIANGLE[0]), count))
-        if saved.get("states") != list(STATE_NAMES) or mean is None or root is None:
+        if not restore_belief(bank, saved, self._curve):
             return
-        bank.belief.mean[:, :count], bank.belief.root[(*_TRIANGLE, slice(count))] = mean, root
         bank.estimates.status[:] = np.where(saved["known"], TRACKING, UNKNOWN)
-        bank.pack.bias_a = float(np.mean(mean[BIAS])) * self._capacity_ah
+        bank.pack.bias_a = float(np.mean(bank.belief.mean[BIAS, :count])) * self._capacity_ah
         bank.pack.recent_load_c = bank.pack.unknown_pair_c = saved["recent_load_c"]
         self._update(0.0, off_s if off_s >= 0 else _UNKNOWN_OFF_S, 0.0, False)
         bank.pack.history_c = bank.pack.recent_load_c

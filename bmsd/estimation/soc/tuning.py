@@ -9,18 +9,21 @@ from bmsd.config.estimator import EstimatorSettings
 from bmsd.kernels.structs import Record, record
 
 _BIAS_C = 0.015
-_BORROWED_RATIO = 3.0
+_NEGLIGIBLE_V = 0.003
 
 
 def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
-    wider = _BORROWED_RATIO if cell.borrowed else 1.0
+    doubt = cell.doubt
+    in_doubt = max(doubt.curve_v) > _NEGLIGIBLE_V
     return record(
         voltage_noise_v=settings.voltage_noise_v,
         voltage_offset_v=settings.voltage_offset_v,
         bias_c=_BIAS_C if settings.current_bias_a is None else settings.current_bias_a / cell.tables.capacity_ah,
         # Before the first voltage.
-        capacity_sigma=settings.capacity_sigma * wider,
-        resistance_sigma=0.15 * wider,
+        capacity_sigma=max(settings.capacity_sigma, doubt.capacity),
+        resistance_sigma=max(0.15, doubt.resistance),
+        slow_resistance_sigma=1.5 * doubt.resistance,
+        in_doubt=in_doubt,
         history_c=0.35,  # the load that the cell may have had
         # Process noise.
         soc_hourly_walk=0.00043,
@@ -29,6 +32,13 @@ def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
         bias_hourly_walk=0.02,  # of `bias_c`
         capacity_throughput_walk=0.003,
         resistance_throughput_walk=0.057,
+        curve_throughput_walk=0.05,  # a curve moves with age and with temperature
+        slow_throughput_walk=0.3,  # of `slow_resistance_sigma`
+        slope_soc=0.02,
+        slope_sigmas=1.0,
+        slope_reach=0.01,
+        slope_learnt=1.0,
+        standstill_c=0.002,
         hysteresis_noise=0.011,
         polarisation_noise=0.0051,
         # A misfit that keeps its sign over this much throughput is put down to capacity, which may then move faster.
@@ -37,7 +47,7 @@ def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
         misfit_walk=0.3,
         # The model's error, as multiples of the cell file's figures, and how far and long it stays the same.
         rest_error_ratio=1.0,
-        rest_error_soc=0.016,
+        rest_error_soc=0.08 if in_doubt else 0.016,
         voltage_offset_s=20_000.0,
         load_error_ratio=0.5,
         load_error_s=72.0,
