@@ -1,5 +1,6 @@
 """A cell file that stands for a chemistry only: what is kept of it, and how far the user's cell may differ."""
 
+import functools
 from collections.abc import Sequence
 from typing import Final, TypeAlias
 
@@ -7,7 +8,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from bmsd.config.cell_doubt import Doubt
-from bmsd.config.cell_file import CellFile, Dynamics, OpenCircuit
+from bmsd.config.cell_file import CellFile, Dynamics, OpenCircuit, load_cell_file
+from bmsd.files import shipped
 from bmsd.kernels.arrays import Floats
 
 RestVoltages: TypeAlias = Sequence[tuple[float, float]]
@@ -16,25 +18,29 @@ _SOC: Final = np.linspace(0, 1, 201)
 _CAPACITY_DOUBT, _RESISTANCE_DOUBT = 0.05, 0.45
 # How far published curves of one broad chemistry lie apart, over the voltage that a curve spans from 10 to 90%.
 _APART_SOC: Final = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0)
-_APART: Final = (0.24, 0.24, 0.15, 0.12, 0.095, 0.055, 0.03, 0.015)
+_APART: Final = (0.16, 0.16, 0.12, 0.11, 0.1, 0.06, 0.035, 0.015)
 _OXIDE_V, _OXIDE_SPAN_V = 3.5, 0.8  # a flat oxide's file may well have been borrowed for a steep one
 _LEAST_DOUBT_V: Final = 0.02
 _KNEE_DOUBT: Final = 0.02  # of SOC
-_REST_DOUBT_V, _REST_DOUBT_SOC = 0.008, 0.008  # of the user's own points
+_REST_DOUBT_V, _REST_DOUBT_SOC = 0.012, 0.008  # of the user's own points
 _POINT_REACH: Final = 0.25  # of SOC, beyond which a point says nothing
 _SMOOTHING: Final = 0.06
 _LEAST_SLOPE_V: Final = 0.01
 _ROUGH_SHARE: Final = 0.3  # of the curve's doubt, in bends too short for the filter to learn
-_LOAD_ERROR_RATIO: Final = 4.0
+_LOAD_ERROR_RATIO: Final = 1.0
+_LOAD_SHARE: Final = 0.13
 _REST_ERROR_RATIO: Final = 1.0
 _HYSTERESIS_RATIO: Final = 0.6
 _QUIRK: Final = 1.0
+_KIN_V, _KIN_SHARE = 0.28, 0.5
 _MOST_SLOW = 1.2
 
 
 def borrowed_file(file: CellFile, rest_voltages: RestVoltages | None) -> CellFile:
     """The file without the quirks of the cell that was tested, and with the doubt that goes with that."""
     curve_v = _smoothed(np.interp(_SOC, file.open_circuit.soc, file.open_circuit.voltage_v))
+    if file.doubt.basis != "generic":
+        curve_v = _toward_kin(curve_v)
     doubt_v = _family_doubt_v(curve_v)
     if rest_voltages is not None:
         curve_v, doubt_v = _through(curve_v, doubt_v, *np.array(rest_voltages).T)
@@ -47,6 +53,18 @@ def borrowed_file(file: CellFile, rest_voltages: RestVoltages | None) -> CellFil
     )
     curve = OpenCircuit(soc=tuple(_SOC), voltage_v=tuple(_rising(curve_v)))
     return file.model_copy(update={"open_circuit": curve, "dynamics": _widened(file.dynamics, doubt_v), "doubt": doubt})
+
+
+def _toward_kin(curve_v: Floats) -> Floats:
+    """The user's cell is as likely to resemble others of its broad chemistry as the one that was tested."""
+    kin = [each for each in _generic_curves() if abs(np.median(each) - np.median(curve_v)) < _KIN_V]
+    return curve_v + _KIN_SHARE * _smoothed(np.mean(kin, axis=0) - curve_v) if kin else curve_v
+
+
+@functools.cache
+def _generic_curves() -> list[Floats]:
+    curves = (load_cell_file(path).open_circuit for path in sorted(shipped.CELLS.glob("generic-*.toml")))
+    return [np.interp(_SOC, curve.soc, curve.voltage_v) for curve in curves]
 
 
 def _smoothed(values: Floats) -> Floats:
@@ -96,6 +114,6 @@ def _widened(dynamics: Dynamics, doubt_v: Floats) -> Dynamics:
         "polarisation_ohm": tuple(map(rows, pairs_ohm)),
         "hysteresis_v": rows(_HYSTERESIS_RATIO * usual_v),
         "error_rest_v": rows(np.hypot(_REST_ERROR_RATIO * np.array(dynamics.error_rest_v), rough_v)),
-        "error_load_ohm": rows(_LOAD_ERROR_RATIO * np.array(dynamics.error_load_ohm)),
+        "error_load_ohm": rows(np.hypot(_LOAD_ERROR_RATIO * np.array(dynamics.error_load_ohm), _LOAD_SHARE * fast_ohm)),
     }
     return dynamics.model_copy(update=update)

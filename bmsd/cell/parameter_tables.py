@@ -22,7 +22,7 @@ CURVE_MODES: Final = 4  # the shapes that the curve's error may take, in the col
 # The last axis of `surfaces`; the RC pairs follow from POLARISATION on.
 HYSTERESIS, ERROR_REST, ERROR_LOAD, OHMIC, KINETIC, POLARISATION = range(6)
 
-_ERROR_REACH: Final = 0.3  # of SOC, over which a curve errs in the same way
+_ERROR_REACH: Final = 0.4  # of SOC, over which a curve errs in the same way
 _COLD_GROWTH_PER_K: Final = 0.04  # of resistance below the coldest test: about 25 kJ/mol
 
 

@@ -1,13 +1,14 @@
-"""Knowledge that comes from outside the voltage model: a current that is zero for certain, and a completed charge."""
+"""Knowledge that comes from outside the voltage model: a current of zero, and the ends of the curve."""
 
 import math
 from typing import Final
 
-from bmsd.cell.lookup import curve_doubt_v, open_circuit_slope_v, open_circuit_v, soc_at_rest
-from bmsd.estimation.soc.bank import BIAS, SOC, Bank
+from bmsd.cell.lookup import bounded_soc_at_rest, curve_doubt_v, open_circuit_slope_v, open_circuit_v, soc_at_rest
+from bmsd.estimation.soc.bank import BIAS, RESISTANCE, SOC, Bank
 from bmsd.estimation.soc.srukf import IGNORED_VARIANCE, correct, expect_output, sigma_of, spread_sigma_points
-from bmsd.kernels.jit import kernel
+from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH, load, store
+from bmsd.records.estimates import TRACKING
 
 _ZERO_NOISE_C: Final = 0.002  # of a second's mean current
 _QUIET_C, _QUIET_S = 0.025, 20.0
@@ -15,6 +16,7 @@ _QUIET_SHARE, _QUIET_DOUBT = 0.7, 0.6  # of such a reading: how much is bias, an
 _FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge
 _FULL_SOC: Final = 0.9  # a cell below this has not taken part in the taper
 _TAPERED_C, _SHORTEST_CHARGE_S, _AT_TOP_V = 0.06, 600.0, 0.02
+_BOUND_SIGMAS, _BEYOND_S, _KNEE_SIGMA = 3.0, 10.0, 0.02
 _CONTRADICTION: Final = 2.0  # standard deviations
 
 
@@ -64,6 +66,15 @@ def watch_standstill(bank: Bank, duration_s: float, reading_a: float) -> None:
         _observe(bank, first, BIAS)
 
 
+@inline
+def _overrule(bank: Bank, index: int, shown: float, sigma: float) -> None:
+    """Set up an observation of SOC. A belief that it contradicts is widened first, so that it gives way."""
+    apart, root = shown - bank.belief.mean[SOC, index], bank.belief.root
+    bank.terms.innovation_v[index], bank.terms.noise_variance[index] = apart, sigma**2
+    if abs(apart) > _CONTRADICTION * math.hypot(sigma, root[SOC, SOC, index]):
+        root[SOC, SOC, index] = abs(apart)
+
+
 @kernel
 def anchor_at_full(bank: Bank) -> None:
     """At the end of a taper the voltage is nearly a rested one, so it overrules a count that has drifted."""
@@ -75,10 +86,40 @@ def anchor_at_full(bank: Bank) -> None:
         shown = min(soc_at_rest(tables, open_circuit_v(tables, soc) + unexplained_v), 1.0)
         if shown > _FULL_SOC:
             sigma = math.hypot(_FULL_ERROR_V, curve_doubt_v(tables, shown)) / open_circuit_slope_v(tables, shown, 0.01)
-            terms.innovation_v[index], terms.noise_variance[index] = shown - soc, sigma**2
-            if abs(shown - soc) > _CONTRADICTION * math.hypot(sigma, belief.root[SOC, SOC, index]):
-                belief.root[SOC, SOC, index] = abs(shown - soc)
+            _overrule(bank, index, shown, sigma)
     for first in range(0, len(bank.cells), WIDTH):
+        _observe(bank, first, SOC)
+
+
+@inline
+def _curve_bound_v(bank: Bank, index: int, soc: float, side: float) -> float:
+    variance = bank.terms.sample_variance[index] + curve_doubt_v(bank.tables, soc) ** 2
+    return open_circuit_v(bank.tables, soc) + side * _BOUND_SIGMAS * math.sqrt(variance)
+
+
+@kernel
+def anchor_at_knees(bank: Bank, duration_s: float) -> None:
+    """A filter on a plateau cannot see the knee beyond it, so a voltage that only a knee explains moves it there."""
+    terms, belief, estimates, found = bank.terms, bank.belief, bank.estimates, False
+    for index in range(len(bank.cells)):
+        cell, soc = bank.cells[index], min(max(belief.mean[SOC, index], 0.0), 1.0)
+        terms.innovation_v[index], terms.noise_variance[index] = 0.0, IGNORED_VARIANCE
+        drop_v = max(belief.mean[RESISTANCE, index], 1.0) * estimates.sample_drop_v[index]
+        rested_v = estimates.sample_v[index] + drop_v
+        side = math.copysign(1.0, rested_v - open_circuit_v(bank.tables, soc))
+        surely_v = rested_v - side * abs(drop_v)
+        beyond = estimates.status[index] == TRACKING and side * (surely_v - _curve_bound_v(bank, index, soc, side)) > 0
+        cell.beyond_s = cell.beyond_s + min(duration_s, _BEYOND_S / 3) if beyond else 0.0
+        if cell.beyond_s < _BEYOND_S or not cell.sampled:
+            continue
+        shown = nearest = bounded_soc_at_rest(bank.tables, rested_v)
+        while side * (nearest - soc) > 0 and side * (surely_v - _curve_bound_v(bank, index, nearest, side)) < 0:
+            nearest -= side * _KNEE_SIGMA / 2
+        sigma, cell.beyond_s = max(abs(nearest - shown) / 2, _KNEE_SIGMA), 0.0
+        if abs(shown - soc) > _CONTRADICTION * sigma:
+            _overrule(bank, index, shown, sigma)
+            found = True
+    for first in range(0, len(bank.cells) if found else 0, WIDTH):
         _observe(bank, first, SOC)
 
 

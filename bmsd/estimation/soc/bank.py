@@ -108,6 +108,7 @@ def allocate_bank(
         doubted=False,  # charge may have moved unseen, so the next voltage may start the cell afresh
         initial_sigma=0.0,  # of a SOC that was found on the grid in this update
         unfollowed=math.inf,  # the throughput since the slopes of a doubted curve were last revised
+        beyond_s=0.0,  # for which the voltage has been beyond all that the curve allows at this SOC
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,

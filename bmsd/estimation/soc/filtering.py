@@ -3,6 +3,7 @@
 import math
 from typing import Final
 
+from bmsd.estimation.soc.anchors import anchor_at_knees
 from bmsd.estimation.soc.bank import (
     BIAS,
     FIRST_MODE,
@@ -74,6 +75,8 @@ def update_filters(bank: Bank, duration_s: float, current_a: float, counted: boo
                 widen_soc(bank, index, index - first)
             _check(bank, index)
             watch_misfit(bank, index)
+    if bank.tuning.in_doubt:
+        anchor_at_knees(bank, duration_s)
     bank.pack.bias_a = _agree_on(bank, BIAS, bank.pack.bias_a / bank.tables.capacity_ah) * bank.tables.capacity_ah
     for state in range(SLOW_RESISTANCE, len(belief.mean)):
         _agree_on(bank, state, math.nan)

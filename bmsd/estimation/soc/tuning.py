@@ -34,10 +34,6 @@ def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
         resistance_throughput_walk=0.057,
         curve_throughput_walk=0.05,  # a curve moves with age and with temperature
         slow_throughput_walk=0.3,  # of `slow_resistance_sigma`
-        slope_soc=0.02,
-        slope_sigmas=1.0,
-        slope_reach=0.01,
-        slope_learnt=1.0,
         standstill_c=0.002,
         hysteresis_noise=0.011,
         polarisation_noise=0.0051,
