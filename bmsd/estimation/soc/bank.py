@@ -55,7 +55,7 @@ class Terms(NamedTuple):
     hysteresis_v: Floats
     hysteresis_slope_v: Floats  # of its share of the voltage, by surface SOC
     surface_soc: Floats
-    curve_v: Floats  # of a doubted curve, with what has been learnt of its error
+    curve_v: Floats  # the line through a doubted curve, at `surface_soc`
     curve_slope_v: Floats
     fast_drop_v: Floats
     third_pair_v: Floats  # at 1C
@@ -107,8 +107,11 @@ def allocate_bank(
         sampled_sigma=0.0,  # of SOC, after the latest sample
         doubted=False,  # charge may have moved unseen, so the next voltage may start the cell afresh
         initial_sigma=0.0,  # of a SOC that was found on the grid in this update
-        unfollowed=math.inf,  # the throughput since the slopes of a doubted curve were last revised
         beyond_s=0.0,  # for which the voltage has been beyond all that the curve allows at this SOC
+        # Where and how widely a doubted curve is linearised, and the throughput since that was last revised.
+        linear_soc=0.5,
+        linear_sigma=0.0,
+        unfollowed=math.inf,
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,
@@ -132,6 +135,7 @@ def allocate_bank(
         gap_s=0.0,  # for which the current has been unknown
         bias_a=0.0,
         throughput=0.0,  # of the step in hand
+        removed=0.0,  # likewise, with its sign
         quiet_s=0.0,  # for which the current has read next to nothing
         quiet_c=0.0,  # its mean reading in that time
         charging_s=0.0,

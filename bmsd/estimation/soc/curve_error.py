@@ -7,12 +7,15 @@ charge contradicts, or an end of the window, tells it from an error of SOC.
 import math
 from typing import Final
 
-from bmsd.cell.lookup import curve_mode_v, open_circuit_slope_v
+from bmsd.cell.lookup import curve_mode_v, open_circuit_v
 from bmsd.estimation.soc.bank import FIRST_MODE, SOC, Bank
 from bmsd.kernels.jit import inline, kernel
 
 _FOLLOWED_OVER: Final = 0.02  # of throughput
-_LEAST_REACH: Final = 0.01
+_BEND_RATIO: Final = 3.0  # a bend lasts for much longer than the error at rest, whose state carries it
+_LEAST_SIGMA, _LEASH = 0.005, 2.0
+_STEPS, _STEP_SIGMAS = 3, 0.7
+_WEIGHTS: Final = tuple(math.exp(-0.5 * (step * _STEP_SIGMAS) ** 2) for step in range(_STEPS + 1))
 _LEAST_SLOPE_SHARE: Final = 0.3  # a true curve rises too
 
 
@@ -36,21 +39,40 @@ def curve_error_variance(bank: Bank, index: int, soc: float) -> float:
     return variance
 
 
-@kernel
-def follow_slopes(bank: Bank, index: int, soc: float) -> None:
-    """The voltage's slopes by SOC and by each c_k. They follow the estimate only as charge moves.
+@inline
+def follow_estimate(bank: Bank, index: int) -> float:
+    """The SOC about which the curve is linearised. It moves with the count, and closes on the estimate as that moves.
 
-    Slopes that changed with every correction would let a resting cell seem to tell its SOC from its curve's error.
+    A point that followed every correction would let a resting cell seem to tell its SOC from its curve's error.
     Huang, Mourikis and Roumeliotis (2008) call the remedy first-estimates Jacobians.
     """
-    cell, terms = bank.cells[index], bank.terms
+    cell, soc = bank.cells[index], bank.belief.mean[SOC, index]
+    sigma = max(bank.belief.root[SOC, SOC, index], cell.initial_sigma, _LEAST_SIGMA)
     share, cell.unfollowed = -math.expm1(-cell.unfollowed / _FOLLOWED_OVER), 0.0
-    reach = max(bank.belief.root[SOC, SOC, index], cell.initial_sigma, _LEAST_REACH)
-    low, high = max(soc - reach, 0.0), min(soc + reach, 1.0)
-    low, high = min(low, 1.0 - reach), max(high, reach)
-    slope_v = open_circuit_slope_v(bank.tables, (low + high) / 2, (high - low) / 2)
-    learnt_v = (curve_error_v(bank, index, high) - curve_error_v(bank, index, low)) / (high - low)
-    slope_v = max(slope_v + learnt_v, _LEAST_SLOPE_SHARE * slope_v)
-    terms.curve_slope_v[index] += share * (slope_v - terms.curve_slope_v[index])
+    cell.linear_sigma += share * (sigma - cell.linear_sigma)
+    reach = _LEASH * cell.linear_sigma
+    cell.linear_soc = soc + (1.0 - share) * min(max(cell.linear_soc - soc, -reach), reach)
+    return cell.linear_soc
+
+
+@kernel
+def linearise(bank: Bank, index: int, soc: float) -> float:
+    """Fit a line to the curve within the bound of SOC. Returns the variance that the line leaves, which lasts."""
+    terms, sigma, centre = bank.terms, bank.cells[index].linear_sigma, min(max(soc, 0.0), 1.0)
+    centre_v = open_circuit_v(bank.tables, centre)
+    total = x = y = xx = xy = yy = 0.0
+    for step in range(-_STEPS, _STEPS + 1):
+        apart = step * _STEP_SIGMAS * sigma
+        if 0.0 <= centre + apart <= 1.0:
+            weight, rise_v = _WEIGHTS[abs(step)], open_circuit_v(bank.tables, centre + apart) - centre_v
+            total, x, y = total + weight, x + weight * apart, y + weight * rise_v
+            xx, xy, yy = xx + weight * apart**2, xy + weight * apart * rise_v, yy + weight * rise_v**2
+    x, y = x / total, y / total
+    slope_v = (xy / total - x * y) / (xx / total - x * x)
+    learnt_v = (curve_error_v(bank, index, centre + sigma) - curve_error_v(bank, index, centre - sigma)) / (2 * sigma)
+    terms.curve_v[index] = centre_v + y + slope_v * (soc - centre - x)
+    terms.curve_slope_v[index] = max(slope_v + learnt_v, _LEAST_SLOPE_SHARE * slope_v)
     for mode in range(len(bank.modes_v)):
-        bank.modes_v[mode, index] += share * (curve_mode_v(bank.tables, mode, soc) - bank.modes_v[mode, index])
+        bank.modes_v[mode, index] = curve_mode_v(bank.tables, mode, soc)
+    left = max(yy / total - y * y - slope_v * (xy / total - x * y), 0.0)
+    return _BEND_RATIO**2 * left

@@ -96,6 +96,7 @@ def _admit(bank: Bank, index: int, duration_s: float) -> bool:
     cell, samples, estimates = bank.cells[index], bank.samples, bank.estimates
     cell.since_sample_s += duration_s
     cell.unfollowed += bank.pack.throughput
+    cell.linear_soc -= bank.pack.removed * bank.belief.mean[INVERSE_CAPACITY, index]
     if math.isfinite(samples.temperature_c[index]):
         estimates.temperature_c[index] = samples.temperature_c[index]
     cell.sampled = math.isfinite(samples.voltage_v[index] + samples.current_a[index])
@@ -212,7 +213,7 @@ def _recover(bank: Bank, index: int) -> None:
         restart_state(belief, state, index, 0.0, 1.0 if state >= FIRST_MODE else 0.0)
     if tuning.in_doubt:
         restart_state(belief, SLOW_RESISTANCE, index, 1.0, tuning.slow_resistance_sigma)
-    bank.cells[index].leftover_v = 0.0
+    bank.cells[index].leftover_v, bank.cells[index].linear_soc, bank.cells[index].linear_sigma = 0.0, 0.5, 0.0
     belief.mean[SOC, index] = _known_or(estimates.soc[index], 0.5)
     restart_state(
         belief, INVERSE_CAPACITY, index, _known_or(1.0 / estimates.soh_capacity[index], 1.0), tuning.capacity_sigma

@@ -33,6 +33,7 @@ _TRIMMINGS, _TRIMMED_BEYOND = 4, 3.0
 _STEP: Final = 1.0 / (GRID_POINTS - 1)
 _STORED_TRUST: Final = 0.9  # the chance that a stored SOC is right
 _JUST_CHARGED: Final = 0.05  # the weight of exactly full, where every charge ends
+_FULL_MAJORITY, _FULL_SIGMA = 0.6, 0.02
 _HYSTERESIS_SIGMA: Final = 0.6
 _SHARE_OF_PRESENT_LOAD: Final = 0.3  # in the expected history
 _DEGREES: Final = 20.0  # of Student's t: the model's errors have heavy tails, and no voltage may underflow every weight
@@ -96,7 +97,8 @@ def _likelihood(bank: Bank, index: int, soc: float) -> float:
 @kernel
 def _main_mode(weights: Floats) -> tuple[float, float]:
     """Mean and standard deviation, without far tails. A few percent of those would make a sharp peak look vague."""
-    soc, sigma = 0.5, 1.0
+    # Full is a peak of its own. Blended with the plateau below it, it would become a SOC that the voltage rules out.
+    soc, sigma = (1.0, _FULL_SIGMA) if weights[GRID_POINTS - 1] > _FULL_MAJORITY * weights.sum() else (0.5, 1.0)
     for _ in range(_TRIMMINGS):
         total = first_moment = second_moment = 0.0
         for point in range(GRID_POINTS):

@@ -18,7 +18,7 @@ from bmsd.estimation.soc.bank import (
     THIRD_PAIR,
     Bank,
 )
-from bmsd.estimation.soc.curve_error import curve_error_v, follow_slopes
+from bmsd.estimation.soc.curve_error import follow_estimate, linearise
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH, load, store
 
@@ -36,19 +36,18 @@ def set_terms(bank: Bank, index: int) -> None:
     tables, tuning, pack, terms, cell = bank.tables, bank.tuning, bank.pack, bank.terms, bank.cells[index]
     mean, size_ah, temperature_c = bank.belief.mean, tables.capacity_ah, bank.estimates.temperature_c[index]
     lag_h = terms.lag_h[index] = surface_lag_h(tables, temperature_c)
-    surface_soc = terms.surface_soc[index] = mean[SOC, index] - lag_h * mean[THIRD_PAIR, index]
+    soc = follow_estimate(bank, index) if tuning.in_doubt else mean[SOC, index]
+    surface_soc = terms.surface_soc[index] = soc - lag_h * mean[THIRD_PAIR, index]
     circuit = parameters_at(tables, surface_soc, temperature_c)
     # At the top of an LFP curve this slope is most of the whole. A filter that does not know it runs away.
     terms.hysteresis_slope_v[index] = mean[HYSTERESIS, index] * hysteresis_slope_v(tables, surface_soc, temperature_c)
-    if tuning.in_doubt:
-        terms.curve_v[index] = open_circuit_v(tables, surface_soc) + curve_error_v(bank, index, surface_soc)
-        follow_slopes(bank, index, surface_soc)
+    bend_variance = linearise(bank, index, surface_soc) if tuning.in_doubt else 0.0
     current_a = bank.samples.current_a[index] - pack.bias_a
     terms.hysteresis_v[index] = circuit.hysteresis_v
     terms.fast_drop_v[index] = fast_drop_v(tables, circuit, current_a, pack.first_pair_a, pack.second_pair_a)
     terms.third_pair_v[index] = circuit.polarisation_ohm[2] * size_ah
     terms.fourth_pair_v[index] = circuit.polarisation_ohm[3] * size_ah
-    terms.rest_error_v[index] = tuning.rest_error_ratio * circuit.error_rest_v
+    terms.rest_error_v[index] = math.sqrt((tuning.rest_error_ratio * circuit.error_rest_v) ** 2 + bend_variance)
     terms.load_error_v[index] = tuning.load_error_ratio * circuit.error_load_ohm * size_ah * pack.recent_load_c
 
     # Errors that pass within seconds count as white noise, of a density that does not depend on the sample rate.
@@ -98,8 +97,7 @@ def _doubted_curve(bank: Bank, first: int) -> None:
             surface_soc - load(terms.surface_soc, at)
         )
         for state in range(FIRST_MODE, len(points)):
-            apart = load(points, (state, point, 0)) - load(points, (state, 0, 0))
-            voltage_v += load(bank.modes_v, (state - FIRST_MODE, first)) * apart
+            voltage_v += load(bank.modes_v, (state - FIRST_MODE, first)) * load(points, (state, point, 0))
         store(outputs, (point, 0), voltage_v)
 
 

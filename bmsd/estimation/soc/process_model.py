@@ -53,6 +53,7 @@ def plan_step(bank: Bank, duration_s: float, current_a: float, counted: bool) ->
 
     hours, load_c = duration_s / SECONDS_PER_HOUR, abs(true_a) / tables.capacity_ah
     throughput = pack.throughput = load_c * hours
+    pack.removed = math.copysign(throughput, true_a)
     first, second, decay[THIRD_PAIR], decay[FOURTH_PAIR] = hold_for(tables, duration_s).decays
     pack.first_pair_a = true_a + first * (pack.first_pair_a - true_a)
     pack.second_pair_a = true_a + second * (pack.second_pair_a - true_a)
