@@ -16,6 +16,8 @@ from bmsd.store.typical_cell import Sample, TypicalCell
 DISK_SHARE: Final = 1 / 8
 # A smaller current is no load, and a smaller change of it no step. A sensor's noise grows with its range.
 _TRICKLE_C, _TRICKLE_OF_RATING = 0.02, 0.005
+# Where the sensor is noisier than that, a step must be this many times its usual change between idle samples.
+_NOISES, _IDLE_TRICKLES, _NOISE_SAMPLES = 6.0, 3.0, 100
 _RESPONSE_V: Final = 0.001  # a step that does not move the voltage is noise
 _DRIFT_V: Final = 0.01
 # A relaxation slows as it goes, so rows lie this share of the time since the last step apart, up to a limit.
@@ -34,7 +36,7 @@ class Thinning:
 
     def __init__(self, first: Sample, trickle_a: float) -> None:
         self.rows = [first]  # not yet written
-        self._trickle_a = trickle_a
+        self._trickle_a, self._noise_a = trickle_a, 0.0
         self._kept = self._latest = first
         self._stepped_s = first.time_s
 
@@ -44,14 +46,20 @@ class Thinning:
 
     @property
     def loaded(self) -> bool:
-        return abs(self._latest.current_a) > self._trickle_a
+        return abs(self._latest.current_a) > self._least_a
+
+    @property
+    def _least_a(self) -> float:
+        return max(self._trickle_a, _NOISES * self._noise_a)
 
     def add(self, sample: Sample) -> None:
         kept, before = self._kept, self._latest
+        if max(abs(sample.current_a), abs(before.current_a)) < _IDLE_TRICKLES * self._trickle_a:
+            self._noise_a += (abs(sample.current_a - before.current_a) - self._noise_a) / _NOISE_SAMPLES
         mean_a = (sample.removed_as - before.removed_as) / (sample.time_s - before.time_s)
         moved_a = max(abs(sample.current_a - kept.current_a), abs(mean_a - kept.current_a))
         moved_v = abs(sample.voltage_v - kept.voltage_v)
-        if moved_a > self._trickle_a and moved_v >= _RESPONSE_V:
+        if moved_a > self._least_a and moved_v >= _RESPONSE_V:
             self.keep_latest()  # or the step would be smeared over the whole of the quiet time before it
             self._stepped_s = sample.time_s
         self._latest = sample

@@ -120,6 +120,12 @@ def test_a_parked_day_takes_few_rows_and_few_writes_and_counts_no_sensor_offset(
     assert abs(removed_ah(stretch)) < 0.1  # the offset alone comes to 7.2 Ah
 
 
+def test_a_noisy_sensor_is_not_taken_for_a_changing_load(tmp_path):
+    noisy = {"step_s": 2.0, "sensors": {"current_noise_a": 0.7, "voltage_noise_v": 0.004}}
+    (stretch,) = Recorded(tmp_path, noisy, mode="observe").run(3000).stretches()
+    assert np.count_nonzero(stretch.time_s > 1000) < 50  # of 1,000 samples
+
+
 def test_a_step_after_a_long_rest_keeps_its_edge(tmp_path):
     (stretch,) = Recorded(tmp_path, {"step_s": 0.5}).closed().run(600).run(5, 60).stretches()
     edge = np.argmax(stretch.current_a > 30)
