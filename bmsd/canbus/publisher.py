@@ -174,7 +174,8 @@ def _is_cell_number(name: str) -> bool:
 
 def _reference_signals(cells: int) -> Iterator[tuple[str, int, float, float]]:
     for name, scalar in SCALARS.items():
-        yield scalar.signal, _SLOTS[name], scalar.factor, scalar.offset
+        if scalar.signal:
+            yield scalar.signal, _SLOTS[name], scalar.factor, scalar.offset
     for name, signal in FAULT_SIGNALS.items():
         yield signal, _SLOTS[name], 1.0, _is_cell_number(name)
     for direction, horizon, part in _LIMITS:

@@ -13,7 +13,7 @@ FAULT_WORD_BITS: Final = 32
 
 class Scalar(NamedTuple):
     path: str  # in the snapshot
-    signal: str  # of dbc/bmsd.dbc
+    signal: str  # of dbc/bmsd.dbc; empty where only a mapping sends it
     factor: float = 1.0
     offset: float = 0.0
 
@@ -61,6 +61,7 @@ SCALARS: Final = {
     "core_temperature_max_c": Scalar("health.core_temperature_max_c", "BmsTemperatures.CoreTemperatureMax"),
     "energy_wh": Scalar("commands.energy_wh", "BmsEnergy.Energy"),
     "energy_available_wh": Scalar("commands.energy_available_wh", "BmsEnergy.EnergyAvailable"),
+    "energy_available_sigma_wh": Scalar("commands.energy_available_sigma_wh", ""),
     "time_to_full_s": Scalar("commands.time_to_full_s", "BmsEnergy.TimeToFull"),
     "soh_capacity": Scalar("health.soh_capacity", "BmsHealth.SohCapacity", PERCENT),
     "soh_capacity_sigma": Scalar("health.soh_capacity_sigma", "BmsHealth.SohCapacityBound", 3 * PERCENT),

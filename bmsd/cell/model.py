@@ -12,6 +12,7 @@ from bmsd.config.pack import Pack
 
 _DATASHEET_PULSE_S: Final = 10.0
 _MATCHING_PASSES: Final = 3
+_NEGLIGIBLE_V: Final = 0.003
 
 
 class PackCell(NamedTuple):
@@ -20,7 +21,15 @@ class PackCell(NamedTuple):
     thermal: ThermalConstants  # likewise
     size: float  # how many of the file's cells one series position amounts to
     doubt: Doubt  # the file's own, or that of a borrowed one
-    borrowed: bool  # the file stands for the chemistry only, so its errors are widened
+
+    @property
+    def borrowed(self) -> bool:
+        """The file stands for the chemistry only."""
+        return self.doubt.basis == "generic"
+
+    @property
+    def curve_in_doubt(self) -> bool:
+        return max(self.doubt.curve_v) > _NEGLIGIBLE_V
 
 
 def pack_cell(pack: Pack) -> PackCell:
@@ -35,17 +44,21 @@ def scaled_cell(
     resistance_ohm: float | None = None,
     rest_voltages: RestVoltages | None = None,
 ) -> PackCell:
-    size = parallel * (1.0 if capacity_ah is None else capacity_ah / file.capacity_ah)
-    borrowed = file.doubt.basis == "generic" or (capacity_ah, resistance_ohm, rest_voltages) != (None, None, None)
-    if borrowed:
+    """Any figure that the user gives shows that the file stands for the chemistry only."""
+    if file.doubt.basis == "generic" or (capacity_ah, resistance_ohm, rest_voltages) != (None, None, None):
         file = borrowed_file(file, rest_voltages)
+    return resized_cell(file, parallel, capacity_ah, resistance_ohm)
+
+
+def resized_cell(file: CellFile, parallel: int, capacity_ah: float | None, resistance_ohm: float | None) -> PackCell:
+    size = parallel * (1.0 if capacity_ah is None else capacity_ah / file.capacity_ah)
     ratio = 1.0
     if resistance_ohm is not None:
         for _ in range(_MATCHING_PASSES):  # the drop is not quite proportional to the resistances
             ratio *= resistance_ohm / parallel / datasheet_resistance_ohm(build_tables(file, size, ratio))
     tables = build_tables(file, size, ratio)
     thermal = file.thermal or ThermalConstants.typical(file.capacity_ah)
-    return PackCell(file, tables, thermal.scaled(size), size, file.doubt, borrowed)
+    return PackCell(file, tables, thermal.scaled(size), size, file.doubt)
 
 
 def datasheet_resistance_ohm(tables: CellTables) -> float:

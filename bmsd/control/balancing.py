@@ -31,6 +31,7 @@ from bmsd.records.stored import Saved
 _SET_POINTS: Final = {"top": 1.0, "middle": 0.5}
 _TOLERANCE: Final = 0.008  # of the capacity: chasing less would burn more than it gains
 _LASTING_ERROR_V, _REACH = 0.004, 0.005
+_SLOPE_DOUBT: Final = 0.4
 _CALM_V: Final = 0.03
 _ABOVE_FLOOR_V: Final = 0.3
 _READINGS_IN_A_PAUSE: Final = 3
@@ -77,6 +78,7 @@ class Balancer:
             capacity_ah=cell.tables.capacity_ah,
             lowest_v=config.ratings.cell_voltage_min_v + _ABOVE_FLOOR_V,
             highest_v=config.ratings.cell_voltage_max_v + _OVER_V,
+            curve_in_doubt=cell.curve_in_doubt,
             stuck=NO_CELL,
             opened=NO_CELL,
             bleeding=False,
@@ -123,12 +125,16 @@ class Balancer:
 
 
 @kernel
-def _doubt(state: _State, cell: int) -> float:
+def _doubt(state: _State, cell: int, usual_soc: float, usual_sigma: float) -> float:
     """Of the cell's charge above the set point. The error of a sensor lasts, and is largest where the curve is flat."""
     soc = state.estimates.soc[cell]
     by_voltage = _LASTING_ERROR_V / open_circuit_slope_v(state.tables, min(soc, 1.0 - _REACH), _REACH)
     by_capacity = (soc - state.pack.set_soc) * state.health.soh_capacity_sigma[cell]
-    return math.hypot(max(state.estimates.soc_sigma[cell], by_voltage), by_capacity)
+    sigma = state.estimates.soc_sigma[cell]
+    if state.pack.curve_in_doubt:
+        # A wrong curve moves all cells alike. Only its slope errs in how far they stand apart.
+        sigma = math.sqrt(max(sigma**2 - usual_sigma**2, 0.0) + (_SLOPE_DOUBT * (soc - usual_soc)) ** 2)
+    return math.hypot(max(sigma, by_voltage), by_capacity)
 
 
 @kernel
@@ -136,12 +142,16 @@ def _revise_plan(state: _State) -> None:
     """A plan changes only where the estimate contradicts it by more than its own uncertainty."""
     estimates, health, pack = state.estimates, state.health, state.pack
     level, level_doubt, smallest = math.inf, 0.0, math.inf
+    usual_soc = usual_sigma = 0.0
+    if pack.curve_in_doubt:
+        usual_soc = median(estimates.soc, len(state.cells), state.scratch)
+        usual_sigma = median(estimates.soc_sigma, len(state.cells), state.scratch)
     for capacity in health.soh_capacity:
         smallest = min(smallest, capacity)
     for cell in range(len(state.cells)):
         # A larger cell may stand lower, for as long as it will not be the first to run empty.
         above = state.levels[cell] = estimates.soc[cell] * health.soh_capacity[cell] - pack.set_soc * smallest
-        doubt = state.cells[cell].doubt = _doubt(state, cell)
+        doubt = state.cells[cell].doubt = _doubt(state, cell, usual_soc, usual_sigma)
         if above + doubt < level + level_doubt and not state.believed.suspect[cell]:
             level, level_doubt = above, doubt
     left = max(_TYPICAL_BUDGET - median(state.spent, len(state.cells), state.scratch), 0.0)

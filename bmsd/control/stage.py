@@ -111,7 +111,7 @@ class Controller:
             self.charging.command(tick)
         if estimated.rested_s < _PARKED_S and not out.charger_on:
             self._recent.add(duration_s, estimated.current_a)
-        out.energy_wh, out.energy_available_wh = self._remaining_wh(self._recent.load)
+        out.energy_wh, out.energy_available_wh, out.energy_available_sigma_wh = self._remaining_wh(self._recent.load)
         if self._sei_stress is not None:
             lagged_a = -estimated.cells.polarisation_a.item(DIFFUSION_PAIR, 0)
             temperature_c = tick.health.core_temperature_max_c

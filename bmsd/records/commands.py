@@ -73,6 +73,7 @@ class Commands:
 
     energy_wh: float = nan  # until the weakest cell is empty
     energy_available_wh: float = nan  # the part of it that can be drawn at this temperature
+    energy_available_sigma_wh: float = nan
     time_to_full_s: float = nan
 
     charge_state: ChargeState = ChargeState.UNPLUGGED

@@ -5,7 +5,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from bmsd.cell.model import PackCell, pack_cell
+from bmsd.cell.model import PackCell, pack_cell, resized_cell
 from bmsd.cell.parameter_tables import (
     CURVE_STEP,
     ENERGY,
@@ -19,6 +19,7 @@ from bmsd.cell.parameter_tables import (
     CellTables,
     even_grid,
 )
+from bmsd.config.cell_file import load_cell_file
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Bools, Floats
 from bmsd.kernels.structs import Records, record, records
@@ -130,7 +131,12 @@ def stored_wh(pack: Pack, soc: Floats) -> float:
 
 
 def _true_cell(config: Config, settings: Cells) -> PackCell:
-    return pack_cell(config.pack.model_copy(update={"cell": settings.file or config.pack.cell}))
+    """A borrowed file keeps its quirks here, so the estimator meets a cell that it does not quite know."""
+    pack = config.pack
+    if settings.file is None and pack.cell_ocv is not None:
+        return pack_cell(pack)
+    file = load_cell_file(settings.file or pack.cell)
+    return resized_cell(file, pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm)
 
 
 def _divided(tables: CellTables, branches: int) -> CellTables:

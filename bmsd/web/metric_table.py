@@ -50,6 +50,7 @@ GAUGES: Final = (
     Row("limits_from_fallback", "commands.limits_from_fallback", "1 while the HPPC formula gives the limits."),
     Row("energy_joules", "commands.energy_wh", "Energy until the weakest cell is empty.", HOUR_S),
     Row("energy_available_joules", "commands.energy_available_wh", "Energy to be had at this temperature.", HOUR_S),
+    Row("energy_available_sigma_joules", "commands.energy_available_sigma_wh", "Its standard deviation.", HOUR_S),
     Row("time_to_full_seconds", "commands.time_to_full_s", "Time until charging ends."),
     Row("charger_command_on", "commands.charger_on", "1 while the charger is told to run."),
     Row("charger_command_volts", "commands.charger_voltage_v", "Voltage that the charger is allowed."),

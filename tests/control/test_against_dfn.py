@@ -86,6 +86,8 @@ def charged_by_bmsd(plant, step_s, stay_s=0.0, **charging):
         rig.plant.instruments.readings[Input.LINK_VOLTAGE] = voltage_v
         flowing_s += step_s * (current_a < 0)
         rig.tick()
+    cells = rig.snapshot.estimated.cells
+    assert abs(cells.soc[0] - (1 - plant.removed_ah / CAPACITY_AH)) < 3 * cells.soc_sigma[0], "outside its own bound"
     plant.hold(0.0, max(start_s + stay_s - plant.rows[-1, 0], 1.0))
     return flowing_s
 

@@ -76,7 +76,7 @@ def test_a_sweep_is_fitted_beside_the_time_series(data):
 def test_a_borrowed_chemistry_takes_the_datasheets_figures_and_gets_wider_bounds():
     own, borrowed = scaled_cell(load_cell_file(LG)), scaled_cell(load_cell_file(LG), 1, 2.778, 0.03)
     assert datasheet_resistance_ohm(borrowed.tables) == pytest.approx(0.03, rel=0.01)
-    assert open_circuit_v(borrowed.tables, 0.5) == open_circuit_v(own.tables, 0.5)
+    assert abs(open_circuit_v(borrowed.tables, 0.5) - open_circuit_v(own.tables, 0.5)) < 0.03
     run, _ = cycled(own.tables, pulses(0)[:3000], 1.0)
     assert estimate(run, borrowed).soc_sigma[-1] > 1.5 * estimate(run, own).soc_sigma[-1]
 

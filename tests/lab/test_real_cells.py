@@ -67,11 +67,12 @@ def test_available_energy_is_what_the_cell_went_on_to_deliver(data, stem, patter
     for row in np.searchsorted(np.cumsum(hours), np.linspace(0.1, 0.85, 12) * hours.sum()):
         cells.soc[0], cells.temperature_c[0] = results.soc[row], results.core_temperature_c[row]
         cells.soh_resistance[0], health.soh_capacity[0] = results.soh_resistance[row], results.soh_capacity[row]
-        health.soh_capacity_sigma[0] = results.soh_capacity_sigma[row]
+        health.soh_capacity_sigma[0], cells.soc_sigma[0] = results.soh_capacity_sigma[row], results.soc_sigma[row]
         recent = RecentLoad(cell.tables.capacity_ah)
         for current_a in np.interp(np.arange(run.time_s[0], run.time_s[row]), run.time_s, run.current_a).tolist():
             recent.add(1.0, current_a)
-        _, available_wh = remaining_wh(cell.tables, cells, health, cell.file.voltage_min_v, recent.load)
+        _, available_wh, sigma_wh = remaining_wh(cell.tables, cells, health, cell.file.voltage_min_v, recent.load)
+        assert abs(available_wh - delivered_wh[row]) < 3 * sigma_wh < 0.2 * delivered_wh[0]
         errors.append(100 * (available_wh - delivered_wh[row]) / delivered_wh[0])
     worst = max(errors, key=abs)
     print(stem, run.path.name, f"worst {worst:+.1f}% of a full charge, mean {np.mean(errors):+.1f}%")

@@ -112,6 +112,11 @@ def allocate_bank(
         linear_soc=0.5,
         linear_sigma=0.0,
         unfollowed=math.inf,
+        # The ground that the cell has covered since it started, and its SOC before the correction in hand.
+        lowest_soc=1.0,
+        highest_soc=0.0,
+        predicted_soc=0.0,
+        predicted_sigma=0.0,
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,
@@ -132,6 +137,8 @@ def allocate_bank(
         unknown_pair_c=tuning.history_c,  # how wrong the second may still be
         history_c=tuning.history_c,  # the load that the cells may have had, unseen
         recent_load_c=0.0,  # root mean square
+        mean_load_c=0.0,
+        steadiness=0.0,  # of the recent load: next to 0 in a drive, and 1 at a constant current
         gap_s=0.0,  # for which the current has been unknown
         bias_a=0.0,
         throughput=0.0,  # of the step in hand

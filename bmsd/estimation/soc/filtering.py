@@ -22,6 +22,7 @@ from bmsd.estimation.soc.bank import (
 from bmsd.estimation.soc.capacity_state import watch_misfit
 from bmsd.estimation.soc.curve_error import curve_error_v
 from bmsd.estimation.soc.initial_soc import find_initial_soc, widen_soc
+from bmsd.estimation.soc.least_bound import keep_least_bound
 from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
 from bmsd.estimation.soc.process_model import move_points, plan_step
 from bmsd.estimation.soc.srukf import (
@@ -73,6 +74,8 @@ def update_filters(bank: Bank, duration_s: float, current_a: float, counted: boo
         for index in range(first, last):
             if bank.cells[index].initial_sigma > 0.0:
                 widen_soc(bank, index, index - first)
+            elif bank.tuning.in_doubt and bank.cells[index].sampled:
+                keep_least_bound(bank, index)
             _check(bank, index)
             watch_misfit(bank, index)
     if bank.tuning.in_doubt:
@@ -141,6 +144,7 @@ def _gate(bank: Bank, index: int) -> None:
     if not cell.sampled:
         terms.innovation_v[index], terms.noise_variance[index] = 0.0, IGNORED_VARIANCE
         return
+    cell.predicted_soc, cell.predicted_sigma = bank.belief.mean[SOC, index], bank.belief.root[SOC, SOC, index]
     estimates.voltage_model_v[index] = terms.expected_v[index] - cell.busbar_ohm * bank.samples.current_a[index]
     innovation_v = terms.innovation_v[index] = estimates.sample_v[index] - terms.expected_v[index]
     variance = terms.expected_variance[index] + terms.noise_variance[index]

@@ -129,7 +129,7 @@ def find_initial_soc(bank: Bank, index: int) -> None:
             prior += _JUST_CHARGED / _STEP
         bank.grid_weights[point] = prior * _likelihood(bank, index, soc)
     soc, cell.initial_sigma = _main_mode(bank.grid_weights)
-    cell.stored_soc, cell.unfollowed = math.nan, math.inf
+    cell.stored_soc, cell.unfollowed, cell.lowest_soc, cell.highest_soc = math.nan, math.inf, soc, soc
 
     past = _history(bank, soc, (bank.samples.current_a[index] - bank.pack.bias_a) / bank.tables.capacity_ah)
     restart_state(belief, SOC, index, soc, 0.0)

@@ -48,7 +48,10 @@ def set_terms(bank: Bank, index: int) -> None:
     terms.third_pair_v[index] = circuit.polarisation_ohm[2] * size_ah
     terms.fourth_pair_v[index] = circuit.polarisation_ohm[3] * size_ah
     terms.rest_error_v[index] = math.sqrt((tuning.rest_error_ratio * circuit.error_rest_v) ** 2 + bend_variance)
-    terms.load_error_v[index] = tuning.load_error_ratio * circuit.error_load_ohm * size_ah * pack.recent_load_c
+    # A drive's errors change sign with its load. Those of a steady load build up, and last for as long as it does.
+    load_error_v = circuit.error_load_ohm * size_ah * pack.recent_load_c
+    steady_v = tuning.steady_error_ratio * pack.steadiness * load_error_v
+    terms.load_error_v[index] = tuning.load_error_ratio * load_error_v + steady_v
 
     # Errors that pass within seconds count as white noise, of a density that does not depend on the sample rate.
     fast_variance = (tuning.fast_error_ratio * circuit.error_load_ohm) ** 2
@@ -69,7 +72,7 @@ def set_terms(bank: Bank, index: int) -> None:
     sample_variance = circuit.error_rest_v**2 + circuit.error_load_ohm**2 * (
         current_a**2 + (size_ah * pack.recent_load_c) ** 2
     )
-    sample_variance += unsettled_v**2
+    sample_variance += unsettled_v**2 + steady_v**2
     terms.sample_variance[index] = tuning.voltage_noise_v**2 + (_STEP_DOUBT * timing_v) ** 2 + sample_variance
 
 

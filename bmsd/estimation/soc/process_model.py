@@ -24,6 +24,7 @@ from bmsd.kernels.lanes import load, store
 
 _DOUBTFUL_GAP_S: Final = 60.0
 _LONG_STEP_S: Final = 1800.0
+_STEADINESS_POWER: Final = 8
 
 
 class Flow(NamedTuple):
@@ -60,10 +61,12 @@ def plan_step(bank: Bank, duration_s: float, current_a: float, counted: bool) ->
     pack.unknown_pair_c *= second
     memory = math.exp(-duration_s / tuning.load_memory_s)
     pack.recent_load_c = math.sqrt(memory * pack.recent_load_c**2 + (1.0 - memory) * load_c**2)
+    pack.mean_load_c = memory * pack.mean_load_c + (1.0 - memory) * true_a / tables.capacity_ah
+    pack.steadiness = min(abs(pack.mean_load_c) / (pack.recent_load_c + 1e-9), 1.0) ** _STEADINESS_POWER
 
     decay[HYSTERESIS] = math.exp(-tables.hysteresis_rate * throughput)
     decay[REST_ERROR] = math.exp(-throughput / tuning.rest_error_soc)
-    decay[LOAD_ERROR] = math.exp(-duration_s / tuning.load_error_s)
+    decay[LOAD_ERROR] = math.exp(-duration_s / (tuning.load_error_s + pack.steadiness * tuning.steady_error_s))
     counting_variance = (
         tuning.soc_hourly_walk if counted else tuning.parked_hourly_walk
     ) ** 2 * hours + tuning.soc_throughput_walk**2 * throughput

@@ -6,6 +6,8 @@ from bmsd.estimation.soc.bank import DOUBT_STATE_NAMES, SOC, STATE_NAMES, STATES
 from bmsd.records.stored import Saved
 from bmsd.records.stored_arrays import packed, unpacked
 
+_COVERED = ("lowest_soc", "highest_soc")
+
 
 def _names(bank: Bank) -> list[str]:
     return [*STATE_NAMES, *DOUBT_STATE_NAMES][: len(bank.belief.mean)]
@@ -17,6 +19,7 @@ def saved_belief(bank: Bank, curve: int) -> Saved:
     return {
         "states": names,
         "curve": curve,
+        **{end: packed(bank.cells[end]) for end in _COVERED},
         "mean": packed(bank.belief.mean[:, :count]),
         "root": packed(bank.belief.root[np.tril_indices(len(names))][:, :count]),
     }
@@ -35,5 +38,8 @@ def restore_belief(bank: Bank, saved: Saved, curve: int) -> bool:
     kept = len(stored) if stored == _names(bank) and saved.get("curve") == curve else STATES
     belief.mean[:kept, :count] = mean[:kept]
     belief.root[rows[rows < kept], columns[rows < kept], :count] = root[rows < kept]
+    for end in _COVERED if kept > STATES else ():
+        if (covered := unpacked(saved.get(end), (count,))) is not None:
+            bank.cells[end] = covered
     bank.cells["sampled_sigma"] = belief.root[SOC, SOC, :count]
     return True

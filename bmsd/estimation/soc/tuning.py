@@ -9,12 +9,10 @@ from bmsd.config.estimator import EstimatorSettings
 from bmsd.kernels.structs import Record, record
 
 _BIAS_C = 0.015
-_NEGLIGIBLE_V = 0.003
 
 
 def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
-    doubt = cell.doubt
-    in_doubt = max(doubt.curve_v) > _NEGLIGIBLE_V
+    doubt, in_doubt = cell.doubt, cell.curve_in_doubt
     return record(
         voltage_noise_v=settings.voltage_noise_v,
         voltage_offset_v=settings.voltage_offset_v,
@@ -47,6 +45,8 @@ def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
         voltage_offset_s=20_000.0,
         load_error_ratio=0.5,
         load_error_s=72.0,
+        steady_error_ratio=2.0,
+        steady_error_s=1500.0,
         load_memory_s=300.0,
         fast_error_ratio=8.0,  # of a sample each second
         fast_rest_ratio=3.5,

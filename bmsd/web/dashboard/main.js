@@ -44,7 +44,7 @@ function showCharge(state) {
   span("soc-range", (state.soc - state.soc_bound) / 100, (state.soc + state.soc_bound) / 100);
   facts("soc-facts", [
     ["Driver's gauge", figure(state.soc_display, 0, "%")],
-    ["Energy available", figure(state.energy_kwh, 1, "kWh")],
+    ["Energy available", `${figure(state.energy_kwh, 1)} ± ${figure(state.energy_bound_kwh, 1, "kWh")}`],
     ["Charger", state.charging],
     ["Time to full", figure(state.time_to_full_min, 0, "min")],
   ]);
