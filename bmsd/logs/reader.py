@@ -50,8 +50,8 @@ def frames_in(source: Source) -> Iterator[Frames]:
 
 
 class Log:
-    def __init__(self, paths: Sequence[Path], buses: Mapping[str, Bus] | None = None) -> None:
-        self._buses = buses or {}
+    def __init__(self, paths: Sequence[Path], buses: Mapping[str, Bus] | None = None, reset_s: float = 0.0) -> None:
+        self._buses, self._reset_s = buses or {}, reset_s
         starts_s = {path: self._first_time_s(path) for path in paths}
         # Files that each count from zero stay in the order given.
         by_clock = len(starts_s) > 1 and np.ptp(list(starts_s.values())) > JITTER_S
@@ -63,7 +63,7 @@ class Log:
 
     def __iter__(self) -> Iterator[Frames]:
         self.notes, self.lines_skipped = [], 0
-        return on_one_clock(self._as_logged(), self.first_s, self.notes)
+        return on_one_clock(self._as_logged(), self.first_s, self.notes, self._reset_s)
 
     def _as_logged(self) -> Iterator[Frames]:
         done = 0

@@ -14,8 +14,9 @@ JITTER_S: Final = 1.0  # a longer step back is a clock that was reset
 _BUSIEST_SECOND: Final = 50_000
 
 
-def on_one_clock(batches: Iterable[Frames], first_s: float, notes: list[str]) -> Iterator[Frames]:
-    clock = record(offset_s=first_s, latest_s=0.0, resets=0)
+def on_one_clock(batches: Iterable[Frames], first_s: float, notes: list[str], reset_s: float = 0.0) -> Iterator[Frames]:
+    """`reset_s` is the time that is taken to pass where the clock jumps back."""
+    clock = record(offset_s=first_s, latest_s=0.0, resets=0, reset_s=reset_s)
     for frames in batches:
         _keep_order(frames["time_s"], clock)
         yield frames
@@ -53,6 +54,6 @@ def _spread(frames: Frames) -> None:
 def _keep_order(times_s: Floats, clock: Record) -> None:
     for row in range(len(times_s)):
         if times_s[row] - clock.offset_s < clock.latest_s - JITTER_S:
-            clock.offset_s = times_s[row] - clock.latest_s
+            clock.offset_s = times_s[row] - clock.latest_s - clock.reset_s
             clock.resets += 1
         clock.latest_s = times_s[row] = max(np.rint((times_s[row] - clock.offset_s) * 1e6) / 1e6, clock.latest_s)
