@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bmsd.lab.api import EstimateResult, estimate
     from bmsd.lab.estimator import Estimator, StepResult
     from bmsd.lab.identify.api import IdentifyResult, identify
+    from bmsd.lab.learn.api import LearnResult, learn
     from bmsd.records.stored import StoredState
     from bmsd.replay.api import replay
     from bmsd.results.run_result import RunResult
@@ -30,11 +31,13 @@ __all__ = [
     "Estimator",
     "IdentifyResult",
     "InputError",
+    "LearnResult",
     "RunResult",
     "StepResult",
     "StoredState",
     "estimate",
     "identify",
+    "learn",
     "load_config",
     "replay",
     "simulate",
@@ -48,11 +51,13 @@ _MODULES = {
     "Estimator": "lab.estimator",
     "IdentifyResult": "lab.identify.api",
     "InputError": "errors",
+    "LearnResult": "lab.learn.api",
     "RunResult": "results.run_result",
     "StepResult": "lab.estimator",
     "StoredState": "records.stored",
     "estimate": "lab.api",
     "identify": "lab.identify.api",
+    "learn": "lab.learn.api",
     "load_config": "config.root",
     "replay": "replay.api",
     "simulate": "sim.api",

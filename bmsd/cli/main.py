@@ -12,6 +12,7 @@ COMMANDS = {
     "init": "Draft a configuration from a DBC file and, if there is one, a log.",
     "check": "Validate a configuration, its mapping and this computer.",
     "replay": "Run a recorded log through bmsd and write a report.",
+    "learn": "Make a cell file from the pack's own logs, or the service's record.",
     "run": "Run the service.",
     "install": "Install or upgrade the systemd service.",
     "events": "Read the log book.",

@@ -1,0 +1,113 @@
+"""The report of what was learnt."""
+
+from pathlib import Path
+from typing import Final
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
+from bmsd.lab.identify.surfaces import OCV_SOC, predict_v
+from bmsd.lab.learn.learning import Learned
+from bmsd.lab.learn.prior import as_model
+from bmsd.lab.learn.starts import pulse_ohm
+from bmsd.lab.learn.validation import Validation
+from bmsd.results.html.page import number, render
+from bmsd.results.html.plots import BLUE, MUTED, ORANGE, plot
+
+_WELL_KNOWN: Final = 0.04  # of the capacity
+_DOTS: Final = {"linestyle": "none", "marker": ".", "markersize": 2.5, "markeredgewidth": 0}
+_MOST_DOTS: Final = 1200
+
+
+def write_report(learned: Learned, parallel: int, how_to_use: str, notes: list[str], path: Path) -> None:
+    cell, prior, validation = learned.cell, learned.prior, learned.validation
+    better = validation.after_rms_v <= validation.before_rms_v
+    remedies: dict[str, list[str]] = {}
+    for gap in learned.gaps:
+        remedies.setdefault(gap.remedy, []).append(gap.undetermined)
+    page = render(
+        Path(__file__).with_name("report.html"),
+        cell=cell,
+        prior_name=prior.cell.file.name,
+        validation=validation,
+        tone="good" if better and cell.doubt.capacity < _WELL_KNOWN else "warning",
+        how_to_use=how_to_use,
+        notes=notes,
+        prior_ah=prior.model.capacity_ah / parallel,
+        resistance_ohm=datasheet_resistance_ohm(scaled_cell(cell).tables),
+        prior_ohm=prior.resistance_ohm * parallel,
+        curve_doubt_v=float(np.median(cell.doubt.curve_v)),
+        remedies=[(remedy, "; ".join(shown)) for remedy, shown in remedies.items()],
+        stretches=_stretches(learned),
+        trial=plot(lambda figure: _draw_trial(figure, validation), "Voltage and its errors on the rows left out", 4.6),
+        curves=plot(
+            lambda figure: _draw_curves(figure, learned, parallel), "The curve and the resistance over SOC", 3.2
+        ),
+        coverage=plot(lambda figure: _draw_coverage(figure, learned), "Temperature and load over SOC"),
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def _stretches(learned: Learned) -> list[tuple[str, ...]]:
+    model, table = learned.posterior.model, []
+    for stretch, name in enumerate(learned.names):
+        own = learned.samples.stretch == stretch
+        rows = learned.posterior.rows.where(own)
+        start, end = 100 * rows.soc[[0, -1]].clip(0, 1)
+        table.append(
+            (
+                name,
+                number(learned.samples.elapsed_s[own][-1] / SECONDS_PER_HOUR, 1, "h"),
+                f"{start:.0f} to {end:.0f}%",
+                number(float(np.median(rows.temperature_c)), 0, "°C"),
+                number(float(np.abs(rows.current_a).max()) / model.capacity_ah, 2, "C"),
+                number(1e3 * float(np.sqrt(np.mean((rows.voltage_v - predict_v(model, rows)) ** 2))), 1, "mV"),
+            )
+        )
+    return table
+
+
+def _thinned(count: int) -> slice:
+    return slice(None, None, count // _MOST_DOTS + 1)
+
+
+def _draw_trial(figure: Figure, validation: Validation) -> None:
+    voltage, error = figure.subplots(2, sharex=True)
+    samples, few = validation.samples, _thinned(len(validation.after_v))
+    hours = (np.cumsum(np.diff(samples.elapsed_s, prepend=0).clip(0)) / SECONDS_PER_HOUR)[few]
+    voltage.plot(hours, samples.voltage_v[few], color=MUTED, **_DOTS)
+    error.plot(hours, 1e3 * validation.before_v[few], color=ORANGE, label="before", **_DOTS)
+    error.plot(hours, 1e3 * validation.after_v[few], color=BLUE, label="after", **_DOTS)
+    reach_mv = 1.5e3 * float(np.quantile(np.abs([validation.before_v, validation.after_v]), 0.98)) + 1
+    voltage.set_title("Measured (V)")
+    error.set(title="Measured less modelled (mV)", xlabel="Hours of logging", ylim=(-reach_mv, reach_mv))
+    error.legend(ncols=2, markerscale=4)
+
+
+def _draw_curves(figure: Figure, learned: Learned, parallel: int) -> None:
+    curve, resistance = figure.subplots(1, 2, sharex=True)
+    model, rows, doubt = learned.posterior.model, learned.posterior.rows, learned.cell.doubt
+    band_v, percent = 2 * np.interp(OCV_SOC, doubt.soc, doubt.curve_v), 100 * OCV_SOC
+    usual_c = float(np.median(rows.temperature_c))
+    along = rows.where(np.zeros(len(OCV_SOC), np.int64))
+    along = along._replace(soc=OCV_SOC, temperature_c=np.full(len(OCV_SOC), usual_c))
+    for each, colour, label in ((as_model(learned.prior.cell), ORANGE, "before"), (model, BLUE, "after")):
+        curve.plot(percent, each.ocv_v, color=colour, label=label)
+        resistance.plot(percent, 1e3 * parallel * pulse_ohm(each, along), color=colour)
+    curve.fill_between(percent, model.ocv_v - band_v, model.ocv_v + band_v, color=BLUE, alpha=0.2, linewidth=0)
+    curve.set(title="Open-circuit voltage, with 2σ (V)", xlabel="SOC (%)")
+    curve.legend()
+    resistance.set(title=f"One cell's resistance to a short pulse at {usual_c:z.0f} °C (mΩ)", xlabel="SOC (%)")
+    resistance.set_ylim(bottom=0)
+
+
+def _draw_coverage(figure: Figure, learned: Learned) -> None:
+    heat, load = figure.subplots(1, 2, sharex=True)
+    rows, few = learned.posterior.rows, _thinned(len(learned.samples.stretch))
+    heat.plot(100 * rows.soc[few], rows.temperature_c[few], **_DOTS)
+    load.plot(100 * rows.soc[few], rows.current_a[few] / learned.posterior.model.capacity_ah, **_DOTS)
+    span_c = min(rows.temperature_c.min(), 0) - 5, max(rows.temperature_c.max(), 40) + 5
+    heat.set(title="Core temperature (°C)", xlabel="SOC (%)", xlim=(0, 100), ylim=span_c)
+    load.set(title="Current, positive on discharge (C)", xlabel="SOC (%)")
