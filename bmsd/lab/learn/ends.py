@@ -8,6 +8,7 @@ from bmsd.lab.identify.fit_rows import Rows
 from bmsd.lab.identify.surfaces import Model, predict_v
 from bmsd.lab.learn.prior import ROOM_C, Prior
 
+NEAR_EMPTY, NEAR_FULL = 0.15, 0.95
 END_DOUBT_V: Final = np.array([0.05, 0.008])
 _END_C: Final = np.array([0.05, 0.0])  # capacity is that of a slow discharge, from rest after a tapered charge
 _RELAXED_V: Final = np.array([0.0, 0.01])
@@ -15,10 +16,11 @@ _NEARLY_FULL, _FULL_DOUBT = 0.96, 0.007
 # The shipped cells hold 2 to 12% when they rest 0.4 V below their middle, and next to nothing at twice that depth.
 _KNEE_V, _LEFT_AT_KNEE, _KNEE_FOLD_V = 0.4, 0.06, 0.2
 _SHALLOWEST_KNEE_V: Final = 0.3
-_LEFT_PER_DROP_V: Final = 0.1  # a loaded cell meets its knee early
-_KNEE_DOUBT: Final = 0.25
+_LEFT_PER_C: Final = 0.01  # a loaded cell meets its knee early
+_KNEE_DOUBT: Final = 0.2
+_LEFT_PER_K: Final = 0.003  # and a cool one
 _COLDEST_C: Final = 8.0  # below this, a cell may reach its cut-off half full
-_FEWEST_ROWS: Final = 3  # so that no single reading makes an anchor
+_SAME_SOC: Final = 0.004
 
 
 class Anchor(NamedTuple):
@@ -47,15 +49,29 @@ def anchors(prior: Prior, model: Model, rows: Rows) -> list[Anchor]:
     found, fullest = [], int(rows.soc.argmax())
     if rows.soc[fullest] > _NEARLY_FULL:
         found.append(Anchor(fullest, 1.0, _FULL_DOUBT))
+    if not prior.knows_curve and (lowest := _past_the_knee(model, rows)):
+        found.append(min(lowest, key=lambda anchor: anchor.soc))
+    return found
+
+
+def _past_the_knee(model: Model, rows: Rows) -> list[Anchor]:
     half_full = rows._replace(soc=np.full(len(rows.soc), 0.5))
-    middle_v = model.open_circuit_v(half_full.soc)
-    drop_v = middle_v - predict_v(model, half_full)
-    depth_v = middle_v - rows.voltage_v - drop_v
-    past = np.flatnonzero((depth_v > _SHALLOWEST_KNEE_V) & (rows.temperature_c > _COLDEST_C) & (rows.soc < 0.3))
-    if len(past) >= _FEWEST_ROWS and not prior.knows_knee:
-        left = _LEFT_AT_KNEE * np.exp((_KNEE_V - depth_v[past]) / _KNEE_FOLD_V) + _LEFT_PER_DROP_V * np.abs(
-            drop_v[past]
-        )
-        best = np.argsort(left)[_FEWEST_ROWS - 1]
-        found.append(Anchor(int(past[best]), float(left[best]), float(np.hypot(0.005, _KNEE_DOUBT * left[best]))))
+    depth_v = predict_v(model, half_full) - rows.voltage_v
+    left = (
+        _LEFT_AT_KNEE * np.exp((_KNEE_V - depth_v.clip(0)) / _KNEE_FOLD_V)
+        + _LEFT_PER_C * rows.load_a / model.capacity_ah
+    )
+    left += _LEFT_PER_K * (ROOM_C - rows.temperature_c).clip(0)
+    found = []
+    for run in np.unique(rows.run):
+        own = np.flatnonzero(rows.run == run)
+        last = own[rows.soc[own] < rows.soc[own].min() + _SAME_SOC]
+        # A pulse plunges far below the curve, and one bad reading anywhere. The shallowest row is the most telling.
+        row = int(last[depth_v[last].argmin()])
+        if (
+            depth_v[row] > _SHALLOWEST_KNEE_V
+            and rows.temperature_c[row] > _COLDEST_C
+            and rows.soc[row] < 2 * NEAR_EMPTY
+        ):
+            found.append(Anchor(row, float(left[row]), float(np.hypot(0.005, _KNEE_DOUBT * left[row]))))
     return found

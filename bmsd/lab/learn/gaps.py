@@ -6,9 +6,9 @@ import numpy as np
 
 from bmsd.kernels.arrays import Bools
 from bmsd.lab.identify.fit_rows import Rows
+from bmsd.lab.learn.ends import NEAR_EMPTY, NEAR_FULL
 from bmsd.lab.learn.samples import Samples
 
-NEAR_EMPTY, NEAR_FULL = 0.15, 0.95
 BANDS: Final = 10
 _CALM_C: Final = 0.1
 _COLD_C, _WARM_C = 10.0, 20.0

@@ -13,7 +13,7 @@ from bmsd.kernels.arrays import Floats, Ints
 from bmsd.lab.identify.fit_rows import Rows
 from bmsd.lab.identify.surfaces import OCV_SOC, Model, jacobian, predict_v, surface_soc
 from bmsd.lab.learn.corrections import Corrections
-from bmsd.lab.learn.ends import END_DOUBT_V, anchors, end_rows
+from bmsd.lab.learn.ends import END_DOUBT_V, NEAR_EMPTY, NEAR_FULL, anchors, end_rows
 from bmsd.lab.learn.misfit import Misfit
 from bmsd.lab.learn.prior import Prior
 from bmsd.lab.learn.samples import Samples
@@ -35,8 +35,8 @@ STEPS: Final = len(_ROUNDS)
 _SETTLED: Final = 0.3  # of chi-squared
 _LONGEST_STEP: Final = 2.0  # standard deviations of the prior
 _CAPACITY_DEGREES: Final = 3.0  # of Student's t: a datasheet is usually near, and sometimes far off
-_NEAR_AN_END: Final = 0.15
-_HELD: Final = 0.15  # of the capacity's doubt: the middle of a borrowed curve is no measure of capacity
+# The middle of a borrowed curve is a poor measure of capacity, which may then move by only these shares of its doubt.
+_WITHOUT_EMPTY, _WITHOUT_ENDS = 0.6, 0.15
 _BEYOND_SOC: Final = 0.01  # how far a stretch may reach past empty or full
 
 
@@ -71,7 +71,7 @@ class _Problem:
         self.outermost = np.array([first + end for first, part in parts for end in (part.argmin(), part.argmax())])
         self.ends = end_rows(prior)
         soc = self.unpack(self.first_guess)[1].soc
-        self.sees_an_end = bool(soc.min() < _NEAR_AN_END or soc.max() > 1 - _NEAR_AN_END / 2)
+        self.sees_empty, self.sees_full = soc.min() < NEAR_EMPTY, soc.max() > NEAR_FULL
 
     def starts_of(self, unknowns: Floats) -> Floats:
         return unknowns[self.capacity + 1 :].reshape(-1, PER_STRETCH)
@@ -98,7 +98,9 @@ class _Problem:
         model, rows = self.unpack(unknowns)
         means, sigmas = expected_starts(self.samples, self.starts_of(unknowns)[:, SOC], self.prior.cell.tables)
         variance = _CAPACITY_DEGREES * self.prior.capacity_doubt**2 + unknowns[self.capacity] ** 2
-        capacity_sigma = np.sqrt(variance / (_CAPACITY_DEGREES + 1)) * (1.0 if self.sees_an_end else _HELD)
+        capacity_sigma = np.sqrt(variance / (_CAPACITY_DEGREES + 1))
+        if not (self.sees_empty or self.prior.knows_curve):
+            capacity_sigma = self.prior.capacity_doubt * (_WITHOUT_EMPTY if self.sees_full else _WITHOUT_ENDS)
         found = np.reshape(anchors(self.prior, model, rows), (-1, 3))
         free = np.ones(len(self.outermost))
         return _Beliefs(

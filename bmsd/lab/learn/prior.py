@@ -43,7 +43,7 @@ class Prior(NamedTuple):
     error_rest_v: Floats  # [temperature, SOC]
     error_load_ohm: Floats
     window_v: tuple[float, float]  # at SOC 0 and 1
-    knows_knee: bool  # the curve's lower end is this cell's own
+    knows_curve: bool  # it was measured on this kind of cell
     resistance_ohm: float  # as datasheets give it
     capacity_doubt: float
     resistance_doubt: float

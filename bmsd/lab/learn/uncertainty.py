@@ -11,8 +11,7 @@ from scipy.optimize import nnls
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.identify.fit_rows import Rows
 from bmsd.lab.identify.surfaces import OCV_SOC, jacobian, predict_v, surface_soc
-from bmsd.lab.learn.ends import anchors
-from bmsd.lab.learn.gaps import NEAR_EMPTY, NEAR_FULL
+from bmsd.lab.learn.ends import NEAR_EMPTY, NEAR_FULL, anchors
 from bmsd.lab.learn.posterior import Posterior
 from bmsd.lab.learn.prior import TABLE_C, TABLE_SOC, Prior
 from bmsd.lab.learn.starts import pulse_ohm, pulsed
@@ -21,6 +20,7 @@ _GAIN_DOUBT: Final = 0.01  # of a current sensor: no log can show it
 _OF_UNSEEN: Final = np.array(
     [0.45, 0.3]
 )  # the doubt of what is taken to lie below and above the logs, as a share of it
+_LAPLACE: Final = 1.5  # it knows nothing of what the model cannot express
 _LEAST_CURVE_V, _MOST_CURVE_V = 0.003, 0.15
 _LEAST_ERROR_V, _LEAST_OF_RESISTANCE = 0.002, 0.03
 _LEAST_RESISTANCE_DOUBT: Final = 0.1
@@ -93,7 +93,7 @@ def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[f
     model, rows = posterior.model, posterior.rows
     lowest = max([rows.soc.min(), *(anchor.soc for anchor in anchors(prior, model, rows) if anchor.soc < 1)])
     unseen = np.array([lowest, 1 - rows.soc.max()]).clip(0)
-    ends = _OF_UNSEEN * unseen * (0.3 if prior.knows_knee else 1.0)
+    ends = _OF_UNSEEN * unseen * (0.3 if prior.knows_curve else 1.0)
     beyond = min(float(np.hypot(*ends)), prior.capacity_doubt)
     if lowest > NEAR_EMPTY or rows.soc.max() < NEAR_FULL:
         # The datasheet, the prior's curve and the fit each have a figure. Where they disagree, none is sure.
@@ -103,7 +103,7 @@ def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[f
 
     slope_v = (model.open_circuit_v(TABLE_SOC + 0.03) - model.open_circuit_v(TABLE_SOC - 0.03)) / 0.06
     misplaced = np.minimum(np.hypot(ends[0] * (1 - TABLE_SOC), ends[1] * TABLE_SOC), beyond)
-    fitted_v = np.interp(TABLE_SOC, OCV_SOC, np.linalg.norm(posterior.spread[: len(OCV_SOC)], axis=1))
+    fitted_v = _LAPLACE * np.interp(TABLE_SOC, OCV_SOC, np.linalg.norm(posterior.spread[: len(OCV_SOC)], axis=1))
     learned_v = np.sqrt(_LEAST_CURVE_V**2 + fitted_v**2 + (slope_v * misplaced) ** 2).clip(max=_MOST_CURVE_V)
     return capacity, _blend(learned_v, np.interp(TABLE_SOC, OCV_SOC, prior.curve_doubt_v), seen)
 
