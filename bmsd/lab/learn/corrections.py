@@ -19,6 +19,7 @@ _MIDDLE: Final = int(np.searchsorted(OCV_SOC, 0.5))
 _LEVEL_V: Final = 0.1
 _CURVE_REACH: Final = 0.25  # of SOC, over which a curve's error keeps its sign
 _DEPTH_V: Final = 0.1  # cells differ most below their middle, since their knees lie at different places
+_TOP_KNEE_SOC: Final = 0.03
 _ACTIVATION_PER_K: Final = 0.012  # about 8 kJ/mol
 
 
@@ -64,15 +65,17 @@ class Corrections:
         self._model, ocv_v, axis = prior.model, prior.model.ocv_v, _spread_out(_STEP_SOC)
         self._steps_v = np.maximum(np.diff(ocv_v), LEAST_SLOPE_V * np.diff(OCV_SOC))
         near_an_end = np.exp(-_STEP_SOC / 0.1) + np.exp((_STEP_SOC - 1) / 0.03)
-        self._slopes = _modes(axis, 0.1, 0.55 + 0.3 * near_an_end, 48)
-        looseness = min(float(np.median(prior.curve_doubt_v)) / 0.05, 1.0)
+        self._slopes = _modes(axis, 0.1, 0.6 + 0.6 * near_an_end, 48)
+        looseness = 0.25 if prior.knows_curve else 1.0
         self._stretches = _modes(axis, 0.4, looseness * (0.1 + 1.0 * np.exp(-_STEP_SOC / 0.15)), 6)
         self._tables = _table_modes(prior)
         self.of_curve = 1 + self._slopes.shape[1] + self._stretches.shape[1]
         self.count = self.of_curve + self._tables.shape[1]
 
-        sigma_v = prior.curve_doubt_v * np.hypot(1, (ocv_v[_MIDDLE] - ocv_v).clip(0) / _DEPTH_V)
-        covariance = np.outer(sigma_v, sigma_v) * np.exp(-np.abs(OCV_SOC[:, None] - OCV_SOC) / _CURVE_REACH)
+        sigma_v = prior.curve_doubt_v * np.hypot(1, (ocv_v[_MIDDLE] - ocv_v).clip(0, 2 * _DEPTH_V) / _DEPTH_V)
+        sigma_v = np.hypot(sigma_v, looseness * _TOP_KNEE_SOC * np.gradient(ocv_v, OCV_SOC) * (OCV_SOC > 0.5))
+        knots = _spread_out(OCV_SOC)
+        covariance = np.outer(sigma_v, sigma_v) * np.exp(-np.abs(knots[:, None] - knots) / _CURVE_REACH)
         # Applied to a curve's distance from the prior's, it gives independent unit normals.
         self.curve_whitening: Floats = np.linalg.inv(np.linalg.cholesky(covariance))
 

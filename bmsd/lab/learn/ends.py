@@ -16,7 +16,7 @@ _NEARLY_FULL, _FULL_DOUBT = 0.96, 0.007
 # The shipped cells hold 2 to 12% when they rest 0.4 V below their middle, and next to nothing at twice that depth.
 _KNEE_V, _LEFT_AT_KNEE, _KNEE_FOLD_V = 0.4, 0.06, 0.2
 _SHALLOWEST_KNEE_V: Final = 0.3
-_LEFT_PER_C: Final = 0.01  # a loaded cell meets its knee early
+_LEFT_PER_C: Final = 0.035  # a loaded cell meets its knee early
 _KNEE_DOUBT: Final = 0.2
 _LEFT_PER_K: Final = 0.003  # and a cool one
 _COLDEST_C: Final = 8.0  # below this, a cell may reach its cut-off half full
@@ -57,10 +57,8 @@ def anchors(prior: Prior, model: Model, rows: Rows) -> list[Anchor]:
 def _past_the_knee(model: Model, rows: Rows) -> list[Anchor]:
     half_full = rows._replace(soc=np.full(len(rows.soc), 0.5))
     depth_v = predict_v(model, half_full) - rows.voltage_v
-    left = (
-        _LEFT_AT_KNEE * np.exp((_KNEE_V - depth_v.clip(0)) / _KNEE_FOLD_V)
-        + _LEFT_PER_C * rows.load_a / model.capacity_ah
-    )
+    left = _LEFT_AT_KNEE * np.exp((_KNEE_V - depth_v.clip(0)) / _KNEE_FOLD_V)
+    left += _LEFT_PER_C * np.minimum(rows.current_a, rows.load_a).clip(0) / model.capacity_ah
     left += _LEFT_PER_K * (ROOM_C - rows.temperature_c).clip(0)
     found = []
     for run in np.unique(rows.run):

@@ -68,7 +68,7 @@ def learned_file(
             "basis": "learned",
             "capacity": doubt.capacity,
             "resistance": min(doubt.resistance, 1.0),
-            "soc": TABLE_SOC,
+            "soc": OCV_SOC,
             "curve_v": doubt.curve_v,
             "undetermined": [gap.undetermined for gap in gaps],
             "advice": gaps[0].remedy if gaps else _NOTHING_MISSING,

@@ -50,7 +50,7 @@ def learn_from(
     names = [stretch.name for stretch in chosen]
     validation = validate(prior, samples, posterior.rows, names, lambda: advance("trying it on rows left out"))
     if validation.after_rms_v > validation.before_rms_v:
-        notes.append(f"On {validation.left_out} the configured cell does better. Keep it, or record more.")
+        notes.append(f"On {validation.left_out}, a trial fit does worse than the configured cell. Record more first.")
     gaps = find_gaps(samples, posterior.rows, posterior.model.capacity_ah)
     cell = learned_file(name, prior, samples, posterior, gaps, list(dict.fromkeys(names)), config.pack.parallel)
     return Learned(cell, prior, names, samples, posterior, validation, gaps)

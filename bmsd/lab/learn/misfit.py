@@ -14,7 +14,7 @@ from bmsd.lab.learn.samples import Samples
 
 _WHITE_V, _WHITE_OF_DROP, _WHITE_OF_STEP = 0.002, 0.03, 0.3
 _LASTING_V, _LASTING_OF_DROP, _LASTING_SOC = 0.003, 0.05, 0.002
-_REACH_SOC, _REACH_S = 0.04, 3600.0  # over which a lasting error is forgotten
+_REACH_SOC, _REACH_S, _REACH_V = 0.05, 3600.0, 0.1  # over which a lasting error is forgotten
 _DEGREES: Final = 4.0  # of Student's t
 
 
@@ -29,7 +29,8 @@ class Misfit(NamedTuple):
         white_v = np.sqrt(_WHITE_V**2 + (_WHITE_OF_DROP * drop_v) ** 2 + (_WHITE_OF_STEP * ohm * samples.step_a) ** 2)
         lasting_v = np.sqrt(_LASTING_V**2 + (_LASTING_OF_DROP * drop_v) ** 2 + (_LASTING_SOC * slope_v) ** 2)
         way = samples.throughput_ah / capacity_ah / _REACH_SOC + samples.elapsed_s / _REACH_S
-        kept = np.exp(-np.diff(way, prepend=0).clip(1e-4))
+        moved_v = slope_v * np.abs(np.diff(samples.removed_ah, prepend=0)) / capacity_ah
+        kept = np.exp(-np.diff(way, prepend=0).clip(1e-4) - moved_v.clip(0) / _REACH_V)
         kept[samples.firsts] = 0.0
         return cls(white_v, lasting_v, kept)
 

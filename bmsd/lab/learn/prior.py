@@ -22,11 +22,8 @@ TABLE_C: Final = np.arange(-30.0, 51.0, 10.0)
 ROOM_C: Final = 25.0
 LEAST_SLOPE_V: Final = 0.01
 
-# Capacity, resistance and curve. Even a cell's own file may be years older than the logs.
-_LEAST_DOUBT: Final = 0.05, 0.2, 0.01
-_LEAST_BORROWED_DOUBT: Final = 0.08, 0.35, 0.02
-_UNSTATED_CURVE_V: Final = 0.05
-_WIDEST_HYSTERESIS_V: Final = 0.025
+# Even a cell's own file may be years older than the logs.
+_LEAST_CAPACITY_DOUBT, _LEAST_RESISTANCE_DOUBT, _LEAST_CURVE_DOUBT_V = 0.08, 0.2, 0.01
 _LEAST_SHARE: Final = 0.1  # of the ohmic resistance: a logarithm that starts near zero can never grow
 _KNEE_SOC: Final = 0.2
 _LEAST_LAG_H: Final = 0.01
@@ -89,11 +86,8 @@ def _curve(cell: PackCell, column: int) -> Floats:
 def prior_of(cell: PackCell, config: Config, highest_v: float) -> Prior:
     """`highest_v` is the highest voltage that the logs dwell at."""
     model, (rest_v, load_ohm) = as_model(cell), _errors(cell)
-    stated_v = _curve(cell, columns.CURVE_DOUBT)
-    capacity, resistance, curve_v = _LEAST_BORROWED_DOUBT if cell.borrowed else _LEAST_DOUBT
     if cell.borrowed:
         model = _without_particulars(model)
-        curve_v = curve_v if stated_v.any() else _UNSTATED_CURVE_V
     ends_v = model.ocv_v[[0, -1]] + np.array([-1, 1]) * _hysteresis_v(model)[[0, -1]]
     own_v = np.array([cell.file.voltage_min_v, cell.file.voltage_max_v])
     if config.pack.cell_ocv:
@@ -109,9 +103,9 @@ def prior_of(cell: PackCell, config: Config, highest_v: float) -> Prior:
         window_v,
         bool(config.pack.cell_ocv) or (not cell.borrowed and cell.doubt.basis == "laboratory"),
         datasheet_resistance_ohm(cell.tables),
-        max(cell.doubt.capacity, capacity),
-        max(cell.doubt.resistance, resistance),
-        np.maximum(stated_v, curve_v),
+        max(cell.doubt.capacity, _LEAST_CAPACITY_DOUBT),
+        max(cell.doubt.resistance, _LEAST_RESISTANCE_DOUBT),
+        np.maximum(_curve(cell, columns.CURVE_DOUBT), _LEAST_CURVE_DOUBT_V),
     )
 
 
@@ -142,21 +136,14 @@ def _hysteresis_v(model: Model) -> Floats:
 
 
 def _without_particulars(model: Model) -> Model:
-    """Another cell shares a file's trends, but not its ripples, nor how its fit divided a steep end among the terms."""
-    excess_v = np.maximum(_hysteresis_v(model) - _WIDEST_HYSTERESIS_V, 0)
-    ocv_v = model.ocv_v + np.sign(OCV_SOC - 0.5) * excess_v  # a cell reaches either end from one side only
+    """Another cell shares a file's trends, but not its ripples, nor which terms its fit happened to leave empty."""
     widths, knee = np.diff(OCV_SOC), OCV_SOC[1:] <= _KNEE_SOC
-    slopes = np.maximum(np.diff(ocv_v) / widths, LEAST_SLOPE_V)
+    slopes = np.diff(model.ocv_v) / widths
     slopes[knee] = isotonic_regression(slopes[knee], weights=widths[knee], increasing=False).x
-    smooth_v = np.exp(gaussian_filter1d(np.log(slopes), 1.5, mode="nearest")) * widths
-    # Smoothing a logarithm loses some of the rise, which is given back where it was lost.
-    smooth_v *= gaussian_filter1d(slopes * widths, 3.0) / gaussian_filter1d(smooth_v, 3.0)
-    filled_v = np.r_[0, np.cumsum(smooth_v)]
     logs = model.logs.copy()
-    logs[HYSTERESIS] = np.minimum(logs[HYSTERESIS], np.log(_WIDEST_HYSTERESIS_V))
     logs[KINETIC:] = np.maximum(logs[KINETIC:], logs[OHMIC] + np.log(_LEAST_SHARE))
     return model._replace(
-        ocv_v=filled_v + np.median(ocv_v - filled_v),
+        ocv_v=model.ocv_v[0] + np.r_[0, np.cumsum(slopes * widths)],
         logs=gaussian_filter1d(logs, 1.0, axis=2, mode="nearest"),
         log_lag_h=np.maximum(model.log_lag_h, np.log(_LEAST_LAG_H)),
     )
@@ -177,6 +164,7 @@ def _window_v(ocv_v: Floats, own_v: Floats, config: Config, highest_v: float) ->
 def _with_ends_moved(ocv_v: Floats, by_v: Floats) -> Floats:
     middle_v = np.interp(0.5, OCV_SOC, ocv_v)
     toward = ((ocv_v[:, None] - middle_v) / (ocv_v[[0, -1]] - middle_v)).clip(0)
-    moved_v = ocv_v + toward**3 @ by_v
+    # A wider window adds a steep tip. A narrower one needs more room, or the curve would fall.
+    moved_v = ocv_v + toward ** np.where(by_v * [-1, 1] > 0, 8, 3) @ by_v
     floor_v = LEAST_SLOPE_V * OCV_SOC
     return np.maximum.accumulate(moved_v - floor_v) + floor_v

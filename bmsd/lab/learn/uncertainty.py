@@ -21,7 +21,8 @@ _OF_UNSEEN: Final = np.array(
     [0.45, 0.3]
 )  # the doubt of what is taken to lie below and above the logs, as a share of it
 _LAPLACE: Final = 1.5  # it knows nothing of what the model cannot express
-_LEAST_CURVE_V, _MOST_CURVE_V = 0.003, 0.15
+_LEAST_CURVE_V, _MOST_CURVE_V = 0.003, 0.05
+_KNEE_SOC, _MOST_KNEE_V = 0.004, 0.15  # a knee is never placed more finely than this
 _LEAST_ERROR_V, _LEAST_OF_RESISTANCE = 0.002, 0.03
 _LEAST_RESISTANCE_DOUBT: Final = 0.1
 _NEAR_SOC, _NEAR_K = 0.04, 8.0
@@ -32,7 +33,7 @@ _PRIOR_ROWS: Final = 10.0  # of the overall error, so that a corner with few row
 class Uncertainty(NamedTuple):
     capacity: float
     resistance: float
-    curve_v: Floats  # at TABLE_SOC
+    curve_v: Floats  # at OCV_SOC
     error_rest_v: Floats  # [temperature, SOC]
     error_load_ohm: Floats
 
@@ -101,11 +102,13 @@ def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[f
         beyond = max(beyond, min(apart / 2, float(np.hypot(*ends))))
     capacity = float(np.sqrt(_GAIN_DOUBT**2 + posterior.capacity_doubt**2 + beyond**2))
 
-    slope_v = (model.open_circuit_v(TABLE_SOC + 0.03) - model.open_circuit_v(TABLE_SOC - 0.03)) / 0.06
-    misplaced = np.minimum(np.hypot(ends[0] * (1 - TABLE_SOC), ends[1] * TABLE_SOC), beyond)
-    fitted_v = _LAPLACE * np.interp(TABLE_SOC, OCV_SOC, np.linalg.norm(posterior.spread[: len(OCV_SOC)], axis=1))
-    learned_v = np.sqrt(_LEAST_CURVE_V**2 + fitted_v**2 + (slope_v * misplaced) ** 2).clip(max=_MOST_CURVE_V)
-    return capacity, _blend(learned_v, np.interp(TABLE_SOC, OCV_SOC, prior.curve_doubt_v), seen)
+    slope_v = (model.open_circuit_v(OCV_SOC + 0.03) - model.open_circuit_v(OCV_SOC - 0.03)) / 0.06
+    misplaced = np.minimum(np.hypot(ends[0] * (1 - OCV_SOC), ends[1] * OCV_SOC), beyond)
+    fitted_v = _LAPLACE * np.linalg.norm(posterior.spread[: len(OCV_SOC)], axis=1)
+    learned_v = np.sqrt(_LEAST_CURVE_V**2 + fitted_v**2 + (slope_v * misplaced) ** 2)
+    learned_v = np.minimum(learned_v, np.maximum(prior.curve_doubt_v, _MOST_CURVE_V))
+    learned_v = np.hypot(learned_v, np.minimum(_KNEE_SOC * np.gradient(model.ocv_v, OCV_SOC), _MOST_KNEE_V))
+    return capacity, _blend(learned_v, prior.curve_doubt_v, np.interp(OCV_SOC, TABLE_SOC, seen))
 
 
 def _residual_errors(posterior: Posterior) -> Floats:

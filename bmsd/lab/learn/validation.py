@@ -61,7 +61,8 @@ def _left_out(rows: Rows, logs: NDArray[np.str_]) -> tuple[Bools, str]:
             near = np.abs(own.temperature_c[::10, None] - others.temperature_c[::5]) < _SAME_K
             same_soc = np.abs(own.soc[::10, None] - others.soc[::5]) < 0.03
             lighter = own.load_a[::10] < 2 * others.load_a.max()
-            covered[str(log)] = float(np.mean((near & same_soc).any(axis=1) & lighter))
+            same_way = own.hysteresis[::10, None] * others.hysteresis[::5] > -0.25
+            covered[str(log)] = float(np.mean((near & same_soc & same_way).any(axis=1) & lighter))
     if covered and covered[best := max(covered, key=covered.__getitem__)] > 0.7:
         return logs == best, best
     firsts = np.flatnonzero(np.diff(rows.run, prepend=-1))
