@@ -4,8 +4,9 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from bmsd.kernels.arrays import Floats, Ints
 from bmsd.lab.identify.fit_rows import Rows
-from bmsd.lab.identify.surfaces import Model, predict_v
+from bmsd.lab.identify.surfaces import OCV_SOC, Model, predict_v
 from bmsd.lab.learn.prior import ROOM_C, Prior
 
 NEAR_EMPTY, NEAR_FULL = 0.15, 0.95
@@ -20,12 +21,16 @@ _LEFT_PER_C: Final = 0.035  # a loaded cell meets its knee early
 _KNEE_DOUBT: Final = 0.2
 _LEFT_PER_K: Final = 0.003  # and a cool one
 _COLDEST_C: Final = 8.0  # below this, a cell may reach its cut-off half full
-_SAME_SOC: Final = 0.004
+_SAME_SOC, _FINEST_SOC = 0.004, 0.005
+_SURELY: Final = 0.7  # of the distance from an end that the prior's curve shows
 
 
 class Anchor(NamedTuple):
+    """A row whose SOC lies between two bounds, give or take `sigma`."""
+
     row: int
-    soc: float
+    lowest: float
+    highest: float
     sigma: float
 
 
@@ -45,31 +50,40 @@ def end_rows(prior: Prior) -> Rows:
 
 
 def anchors(prior: Prior, model: Model, rows: Rows) -> list[Anchor]:
-    """A pack that is charged nearly full was meant to be full, and one that is well past its knee is nearly empty."""
-    found, fullest = [], int(rows.soc.argmax())
-    if rows.soc[fullest] > _NEARLY_FULL:
-        found.append(Anchor(fullest, 1.0, _FULL_DOUBT))
-    if not prior.knows_curve and (lowest := _past_the_knee(model, rows)):
-        found.append(min(lowest, key=lambda anchor: anchor.soc))
-    return found
+    """A pack that is charged nearly full was meant to be full, and one that is well past its knee is nearly empty.
 
-
-def _past_the_knee(model: Model, rows: Rows) -> list[Anchor]:
+    Logs that show neither are kept away from the ends. A fit would spread them out, to have more knots to bend.
+    """
     half_full = rows._replace(soc=np.full(len(rows.soc), 0.5))
     depth_v = predict_v(model, half_full) - rows.voltage_v
+    runs = [np.flatnonzero(rows.run == run) for run in np.unique(rows.run)]
+    # A pulse plunges far below the curve, and one bad reading anywhere. The shallowest row is the most telling.
+    lasts = [own[rows.soc[own] < rows.soc[own].min() + _SAME_SOC] for own in runs]
+    emptiest = np.array([last[depth_v[last].argmin()] for last in lasts])
+    return [
+        _near_empty(prior, model, rows.where(emptiest), emptiest, depth_v[emptiest]),
+        _near_full(prior, model, rows),
+    ]
+
+
+def _near_empty(prior: Prior, model: Model, rows: Rows, places: Ints, depth_v: Floats) -> Anchor:
     left = _LEFT_AT_KNEE * np.exp((_KNEE_V - depth_v.clip(0)) / _KNEE_FOLD_V)
     left += _LEFT_PER_C * np.minimum(rows.current_a, rows.load_a).clip(0) / model.capacity_ah
     left += _LEFT_PER_K * (ROOM_C - rows.temperature_c).clip(0)
-    found = []
-    for run in np.unique(rows.run):
-        own = np.flatnonzero(rows.run == run)
-        last = own[rows.soc[own] < rows.soc[own].min() + _SAME_SOC]
-        # A pulse plunges far below the curve, and one bad reading anywhere. The shallowest row is the most telling.
-        row = int(last[depth_v[last].argmin()])
-        if (
-            depth_v[row] > _SHALLOWEST_KNEE_V
-            and rows.temperature_c[row] > _COLDEST_C
-            and rows.soc[row] < 2 * NEAR_EMPTY
-        ):
-            found.append(Anchor(row, float(left[row]), float(np.hypot(0.005, _KNEE_DOUBT * left[row]))))
-    return found
+    past = (depth_v > _SHALLOWEST_KNEE_V) & (rows.temperature_c > _COLDEST_C) & (rows.soc < 2 * NEAR_EMPTY)
+    if past.any() and not prior.knows_curve:
+        best = np.where(past, left, np.inf).argmin()
+        return Anchor(places[best], left[best], left[best], np.hypot(_FINEST_SOC, _KNEE_DOUBT * left[best]))
+    best, curve_v = rows.soc.argmin(), prior.model.ocv_v
+    shown = np.interp(np.interp(0.5, OCV_SOC, curve_v) - depth_v[best], curve_v, OCV_SOC)
+    return Anchor(places[best], _SURELY * shown, 1.0, _FINEST_SOC)
+
+
+def _near_full(prior: Prior, model: Model, rows: Rows) -> Anchor:
+    best = int(rows.soc.argmax())
+    top = rows.where(rows.soc > rows.soc[best] - _SAME_SOC)
+    rested_v = top.voltage_v - predict_v(model, top) + model.open_circuit_v(top.soc)
+    shown = float(np.interp(np.quantile(rested_v, 0.9), prior.model.ocv_v, OCV_SOC))
+    if shown > _NEARLY_FULL:
+        return Anchor(best, 1.0, 1.0, _FULL_DOUBT)
+    return Anchor(best, 0.0, 1 - _SURELY * (1 - shown), _FINEST_SOC)

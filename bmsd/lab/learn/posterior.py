@@ -101,15 +101,15 @@ class _Problem:
         capacity_sigma = np.sqrt(variance / (_CAPACITY_DEGREES + 1))
         if not (self.sees_empty or self.prior.knows_curve):
             capacity_sigma = self.prior.capacity_doubt * (_WITHOUT_EMPTY if self.sees_full else _WITHOUT_ENDS)
-        found = np.reshape(anchors(self.prior, model, rows), (-1, 3))
+        found = np.array(anchors(self.prior, model, rows))
         free = np.ones(len(self.outermost))
         return _Beliefs(
             means=np.r_[np.zeros(self.capacity + 1), means.ravel()],
             sigmas=np.r_[np.ones(self.capacity), capacity_sigma, sigmas.ravel()],
             rows=np.r_[self.outermost, found[:, 0]].astype(np.int64),
             lowest=np.r_[0 * free, found[:, 1]],
-            highest=np.r_[free, found[:, 1]],
-            soc_sigmas=np.r_[_BEYOND_SOC * free, found[:, 2]],
+            highest=np.r_[free, found[:, 2]],
+            soc_sigmas=np.r_[_BEYOND_SOC * free, found[:, 3]],
         )
 
     def penalties(self, unknowns: Floats, beliefs: _Beliefs) -> Floats:

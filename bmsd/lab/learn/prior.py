@@ -23,7 +23,7 @@ ROOM_C: Final = 25.0
 LEAST_SLOPE_V: Final = 0.01
 
 # Even a cell's own file may be years older than the logs.
-_LEAST_CAPACITY_DOUBT, _LEAST_RESISTANCE_DOUBT, _LEAST_CURVE_DOUBT_V = 0.08, 0.2, 0.01
+_LEAST_CAPACITY_DOUBT, _LEAST_RESISTANCE_DOUBT, _LEAST_CURVE_DOUBT_V = 0.1, 0.2, 0.01
 _LEAST_SHARE: Final = 0.1  # of the ohmic resistance: a logarithm that starts near zero can never grow
 _KNEE_SOC: Final = 0.2
 _LEAST_LAG_H: Final = 0.01

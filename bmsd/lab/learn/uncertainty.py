@@ -92,7 +92,7 @@ def _nearness(rows: Rows) -> Floats:
 
 def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[float, Floats]:
     model, rows = posterior.model, posterior.rows
-    lowest = max([rows.soc.min(), *(anchor.soc for anchor in anchors(prior, model, rows) if anchor.soc < 1)])
+    lowest = max(rows.soc.min(), anchors(prior, model, rows)[0].lowest)
     unseen = np.array([lowest, 1 - rows.soc.max()]).clip(0)
     ends = _OF_UNSEEN * unseen * (0.3 if prior.knows_curve else 1.0)
     beyond = min(float(np.hypot(*ends)), prior.capacity_doubt)

@@ -18,6 +18,8 @@ from bmsd.lab.learn.starts import SOC, expected_starts, place, rows_from
 
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.7  # of the rows, for a log to be left out whole
 _SAME_K: Final = 12.0
+_WELL_COVERED: Final = 0.7
+_CHARGE_C: Final = 0.02
 _PARTS, _EVERY = 15, 5
 _ROWS_FOR_ONE_FACT: Final = 30.0
 _ERROR_V: Final = 0.01
@@ -42,7 +44,7 @@ def validate(
     prior: Prior, samples: Samples, rows: Rows, names: Sequence[str], advance: Callable[[], object]
 ) -> Validation:
     """`rows` are the samples as the full fit placed them. They only choose what to leave out."""
-    out, left_out = _left_out(rows, np.array(names)[samples.stretch])
+    out, left_out = _left_out(rows, np.array(names)[samples.stretch], prior.model.capacity_ah)
     trial, tables = find_posterior(prior, samples.where(~out), advance).model, prior.cell.tables
     # A part of a stretch is placed together with the rest of it, or it could slide to wherever it fits.
     touched = np.isin(samples.stretch, samples.stretch[out])
@@ -52,8 +54,8 @@ def validate(
     return Validation(left_out, samples.where(out), *errors_v)
 
 
-def _left_out(rows: Rows, logs: NDArray[np.str_]) -> tuple[Bools, str]:
-    """The log whose ground the others cover best: without it, the trial need not extrapolate."""
+def _left_out(rows: Rows, logs: NDArray[np.str_], capacity_ah: float) -> tuple[Bools, str]:
+    """A long log whose ground the others cover, so that the trial need not extrapolate. Else parts of each."""
     covered = {}
     for log in np.unique(logs):
         own, others = rows.where(logs == log), rows.where(logs != log)
@@ -61,9 +63,13 @@ def _left_out(rows: Rows, logs: NDArray[np.str_]) -> tuple[Bools, str]:
             near = np.abs(own.temperature_c[::10, None] - others.temperature_c[::5]) < _SAME_K
             same_soc = np.abs(own.soc[::10, None] - others.soc[::5]) < 0.03
             lighter = own.load_a[::10] < 2 * others.load_a.max()
-            same_way = own.hysteresis[::10, None] * others.hysteresis[::5] > -0.25
-            covered[str(log)] = float(np.mean((near & same_soc & same_way).any(axis=1) & lighter))
-    if covered and covered[best := max(covered, key=covered.__getitem__)] > 0.7:
+            charging = [np.asarray(each.pairs_a[:, 3] < -_CHARGE_C * capacity_ah) for each in (own, others)]
+            same_way = charging[0][::10, None] == charging[1][::5]
+            share = float(np.mean((near & same_soc & same_way).any(axis=1) & lighter))
+            if share > _WELL_COVERED:
+                covered[str(log)] = share**4 * np.ptp(own.soc)
+    if covered:
+        best = max(covered, key=covered.__getitem__)
         return logs == best, best
     firsts = np.flatnonzero(np.diff(rows.run, prepend=-1))
     parts = [np.arange(count) * _PARTS // count for count in np.diff(firsts, append=len(logs))]
