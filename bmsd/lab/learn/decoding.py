@@ -29,7 +29,8 @@ def read_logs(
 ) -> list[Stretch]:
     """`advance` is told what share of all the bytes each batch of frames took."""
     logs = sorted((Log([path], config.buses, _RESET_S) for path in paths), key=lambda log: (log.first_s, log.paths))
-    size, stretches = sum(log.size for log in logs), []
+    size = sum(log.size for log in logs)
+    stretches: list[Stretch] = []
     for log in logs:
         found = _stretches_in(log, config, notes, lambda taken: advance(taken / size))
         notes += [note for note in log.notes if "jumps back" not in note]

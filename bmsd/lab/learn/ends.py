@@ -15,13 +15,14 @@ _END_C: Final = np.array([0.05, 0.0])  # capacity is that of a slow discharge, f
 _RELAXED_V: Final = np.array([0.0, 0.01])
 _NEARLY_FULL, _FULL_DOUBT = 0.96, 0.007
 # The shipped cells hold 2 to 12% when they rest 0.4 V below their middle, and next to nothing at twice that depth.
-_KNEE_V, _LEFT_AT_KNEE, _KNEE_FOLD_V = 0.4, 0.06, 0.2
+_KNEE_V, _LEFT_AT_KNEE, _KNEE_FOLD_V = 0.4, 0.07, 0.2
 _SHALLOWEST_KNEE_V: Final = 0.3
 _LEFT_PER_C: Final = 0.035  # a loaded cell meets its knee early
 _KNEE_DOUBT: Final = 0.2
 _LEFT_PER_K: Final = 0.003  # and a cool one
 _COLDEST_C: Final = 8.0  # below this, a cell may reach its cut-off half full
 _SAME_SOC, _FINEST_SOC = 0.004, 0.005
+_CHARGING_C: Final = 0.02
 _SURELY: Final = 0.7  # of the distance from an end that the prior's curve shows
 
 
@@ -56,10 +57,12 @@ def anchors(prior: Prior, model: Model, rows: Rows) -> list[Anchor]:
     """
     half_full = rows._replace(soc=np.full(len(rows.soc), 0.5))
     depth_v = predict_v(model, half_full) - rows.voltage_v
+    # Resistance rises toward empty, so a charging cell looks fuller than it is.
+    charging = rows.pairs_a[:, :3].min(axis=1) < -_CHARGING_C * model.capacity_ah
     runs = [np.flatnonzero(rows.run == run) for run in np.unique(rows.run)]
     # A pulse plunges far below the curve, and one bad reading anywhere. The shallowest row is the most telling.
     lasts = [own[rows.soc[own] < rows.soc[own].min() + _SAME_SOC] for own in runs]
-    emptiest = np.array([last[depth_v[last].argmin()] for last in lasts])
+    emptiest = np.array([last[np.lexsort((depth_v[last], charging[last]))[0]] for last in lasts])
     return [
         _near_empty(prior, model, rows.where(emptiest), emptiest, depth_v[emptiest]),
         _near_full(prior, model, rows),
@@ -76,7 +79,8 @@ def _near_empty(prior: Prior, model: Model, rows: Rows, places: Ints, depth_v: F
         return Anchor(places[best], left[best], left[best], np.hypot(_FINEST_SOC, _KNEE_DOUBT * left[best]))
     best, curve_v = rows.soc.argmin(), prior.model.ocv_v
     shown = np.interp(np.interp(0.5, OCV_SOC, curve_v) - depth_v[best], curve_v, OCV_SOC)
-    return Anchor(places[best], _SURELY * shown, 1.0, _FINEST_SOC)
+    surely = _SURELY / 2 if rows.current_a[best] < -_CHARGING_C * model.capacity_ah else _SURELY
+    return Anchor(places[best], surely * shown, 1.0, _FINEST_SOC)
 
 
 def _near_full(prior: Prior, model: Model, rows: Rows) -> Anchor:

@@ -51,7 +51,8 @@ def write_report(learned: Learned, parallel: int, how_to_use: str, notes: list[s
 
 
 def _stretches(learned: Learned) -> list[tuple[str, ...]]:
-    model, table = learned.posterior.model, []
+    model = learned.posterior.model
+    table: list[tuple[str, ...]] = []
     for stretch, name in enumerate(learned.names):
         own = learned.samples.stretch == stretch
         rows = learned.posterior.rows.where(own)

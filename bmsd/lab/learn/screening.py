@@ -69,7 +69,7 @@ def _check_response(stretches: Sequence[Stretch], capacity_ah: float, place: str
 
 
 def _correlation(first: Floats, second: Floats) -> float:
-    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-12))
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
 
 
 def usual_voltages_v(stretches: Sequence[Stretch]) -> tuple[float, float]:

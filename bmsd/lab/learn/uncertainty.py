@@ -23,6 +23,7 @@ _OF_UNSEEN: Final = np.array(
 _LAPLACE: Final = 1.5  # it knows nothing of what the model cannot express
 _LEAST_CURVE_V, _MOST_CURVE_V = 0.003, 0.05
 _KNEE_SOC, _MOST_KNEE_V = 0.004, 0.15  # a knee is never placed more finely than this
+_ROUGH_SHARE: Final = 0.4
 _LEAST_ERROR_V, _LEAST_OF_RESISTANCE = 0.002, 0.03
 _LEAST_RESISTANCE_DOUBT: Final = 0.1
 _NEAR_SOC, _NEAR_K = 0.04, 8.0
@@ -49,7 +50,9 @@ def uncertainty_of(prior: Prior, posterior: Posterior) -> Uncertainty:
     rest_v, load_ohm = _residual_errors(posterior)
     rest_v, load_ohm = np.maximum(rest_v, _LEAST_ERROR_V), np.maximum(load_ohm, _LEAST_OF_RESISTANCE * ohm)
     prior_ohm = prior.error_load_ohm * np.maximum(ohm / pulse_ohm(prior.model, knots).reshape(shape), 1)
-    capacity, curve_v = _axis_and_curve(prior, posterior, seen.max(axis=0))
+    capacity, curve_v, misplaced_v = _axis_and_curve(prior, posterior, seen.max(axis=0))
+    # The curve's fine bends would tell the filter exactly where it is, on an axis that is itself in doubt.
+    rest_v = np.hypot(rest_v, _ROUGH_SHARE * np.interp(TABLE_SOC, OCV_SOC, np.minimum(misplaced_v, curve_v)))
     resistance = float(np.average(sigma_ohm / ohm, weights=seen))
     return Uncertainty(
         capacity=capacity,
@@ -90,7 +93,8 @@ def _nearness(rows: Rows) -> Floats:
     return np.exp(-np.partition(away, 2, axis=2)[..., 2])
 
 
-def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[float, Floats]:
+def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[float, Floats, Floats]:
+    """The doubt of the capacity, that of the curve, and the part of the latter that comes from the SOC axis."""
     model, rows = posterior.model, posterior.rows
     lowest = max(rows.soc.min(), anchors(prior, model, rows)[0].lowest)
     unseen = np.array([lowest, 1 - rows.soc.max()]).clip(0)
@@ -108,7 +112,7 @@ def _axis_and_curve(prior: Prior, posterior: Posterior, seen: Floats) -> tuple[f
     learned_v = np.sqrt(_LEAST_CURVE_V**2 + fitted_v**2 + (slope_v * misplaced) ** 2)
     learned_v = np.minimum(learned_v, np.maximum(prior.curve_doubt_v, _MOST_CURVE_V))
     learned_v = np.hypot(learned_v, np.minimum(_KNEE_SOC * np.gradient(model.ocv_v, OCV_SOC), _MOST_KNEE_V))
-    return capacity, _blend(learned_v, prior.curve_doubt_v, np.interp(OCV_SOC, TABLE_SOC, seen))
+    return capacity, _blend(learned_v, prior.curve_doubt_v, np.interp(OCV_SOC, TABLE_SOC, seen)), slope_v * misplaced
 
 
 def _residual_errors(posterior: Posterior) -> Floats:
