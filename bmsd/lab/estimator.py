@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bmsd.cell.borrowing import RestVoltages
 from bmsd.cell.lookup import bounded_soc_at_rest
 from bmsd.cell.model import scaled_cell
 from bmsd.config.base import validated
@@ -58,10 +59,15 @@ class Estimator:
         parallel: int = 1,
         cell_capacity_ah: float | None = None,
         cell_resistance_ohm: float | None = None,
+        cell_ocv: RestVoltages | None = None,
         initial_soc: ArrayLike | None = None,
     ) -> None:
         sizes = {"series": series, "parallel": parallel}
-        datasheet = {"cell_capacity_ah": cell_capacity_ah, "cell_resistance_ohm": cell_resistance_ohm}
+        datasheet = {
+            "cell_capacity_ah": cell_capacity_ah,
+            "cell_resistance_ohm": cell_resistance_ohm,
+            "cell_ocv": cell_ocv,
+        }
         self._file, self._pack = cell_file_of(cell), validated(Pack, sizes | datasheet, Path("Estimator"))
         check_datasheet(self._pack.cell_capacity_ah or self._file.capacity_ah, self._pack.cell_resistance_ohm)
         self._allocate(None if initial_soc is None else initial_soc_of(initial_soc, self._pack.series))
@@ -93,7 +99,7 @@ class Estimator:
 
     def _allocate(self, initial_soc: Floats | None) -> None:
         pack = self._pack
-        cell = scaled_cell(self._file, pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm)
+        cell = scaled_cell(self._file, pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm, pack.cell_ocv)
         self._filters = Filters.allocate(cell, pack.series, initial_soc)
         ends = (bounded_soc_at_rest(cell.tables, volts) for volts in self._filters.window_v)
         self._step = bind(_step, self._filters, *ends, example=(0.0, 0.0))

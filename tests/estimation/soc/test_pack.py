@@ -5,6 +5,8 @@ import pytest
 
 from bmsd.cell.model import scaled_cell
 from bmsd.config.cell_file import load_cell_file
+from bmsd.estimation.soc.bank import BIAS
+from bmsd.estimation.soc.srukf import sigma_of
 from bmsd.files import shipped
 from bmsd.files.cycler.reader import ReadOptions, read_lab_file
 from bmsd.lab.time_series import estimate
@@ -108,3 +110,13 @@ def test_a_lab_drive_cycle_through_slow_can_scores_as_estimate_does(data):
     rmse_direct = 100 * np.sqrt(np.mean((direct - truth)[rows][3000:] ** 2))
     print(f"through CAN {rmse_can:.2f}, direct {rmse_direct:.2f}")
     assert rmse_can - rmse_direct < 0.3
+
+
+@pytest.mark.parametrize(("bias_a", "load_a"), [(0.6, 0.0), (0.0, 0.6), (-0.3, 0.6)])
+def test_an_observer_bounds_the_bias_at_a_standstill_but_cannot_tell_it_from_a_small_load(bias_a, load_a):
+    rig = rig_for({"step_s": 1, "sensors": {"current_bias_a": bias_a}}, mode="observe")
+    rig.plant.request, rig.plant.load_a = Request.DRIVE, load_a
+    rig.run(600)
+    bank = rig.bms.estimator.bank
+    sigma_a = sigma_of(bank.belief, BIAS, 0) * bank.tables.capacity_ah
+    assert abs(rig.snapshot.estimated.current_bias_a - bias_a) < 3 * sigma_a < 1.3
