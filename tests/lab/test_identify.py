@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
-from bmsd.cell.lookup import open_circuit_v
+from bmsd.cell.lookup import curve_doubt_v, open_circuit_v, parameters_at
 from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
 from bmsd.config.cell_file import load_cell_file
 from bmsd.errors import InputError
 from bmsd.files import shipped
 from bmsd.files.cycler.contents import LabRun
 from bmsd.files.cycler.reader import ReadOptions, read_test
+from bmsd.lab.identify.api import identify as identify_files
 from bmsd.lab.identify.procedure import identify
 from bmsd.lab.literature.catalogue import ESTIMATORS
 from bmsd.lab.time_series import estimate
@@ -52,12 +53,29 @@ def test_identify_recovers_a_known_cell_from_files_and_estimate_runs_on_it(bmsd,
     assert datasheet_resistance_ohm(found) == pytest.approx(datasheet_resistance_ohm(true), rel=0.05)
     unseen = [cycled(tables, pulses(1), 1.0, noise_v=0)[0].voltage_v[:4000] for tables in (true, found)]
     assert np.sqrt(np.mean(np.subtract(*unseen) ** 2)) < 0.004
+    assert max(load_cell_file(tmp_path / "cell.toml").doubt.curve_v) < 0.003
+    assert "could not determine temperatures below 25 °C" in done.stderr
     assert "&lt;i&gt;drive.csv" in (tmp_path / "cell.html").read_text()
 
     assert bmsd("estimate", files[1], "--cell", tmp_path / "cell.toml", "--out", tmp_path / "out").returncode == 0
     rows = list(csv.DictReader((tmp_path / "out" / files[1].name).open()))
     np.testing.assert_allclose([float(row["soc"]) for row in rows], cycled(true, pulses(0), 1.0)[1], atol=0.01)
     assert "overwrite" in bmsd("estimate", files[1], "--cell", LG, "--out", tmp_path).stderr
+
+
+def test_a_steady_discharge_leaves_curve_and_dynamics_in_doubt_and_the_doubt_covers_the_truth(tmp_path):
+    true = scaled_cell(load_cell_file(LG)).tables
+    run, _ = cycled(true, [0.0] + [2.8] * 400, 10.0)
+    columns = {name: getattr(run, name) for name in ("time_s", "current_a", "voltage_v", "temperature_c")}
+    result = identify_files(columns, out=tmp_path / "cell.toml")
+    found = scaled_cell(load_cell_file(tmp_path / "cell.toml")).tables
+    for soc in (0.2, 0.4, 0.6, 0.8):
+        assert abs(open_circuit_v(found, soc) - open_circuit_v(true, soc)) < 3 * curve_doubt_v(found, soc) < 0.25
+    error_ohm = parameters_at(found, 0.5, 25.0).error_load_ohm
+    assert abs(datasheet_resistance_ohm(found) - datasheet_resistance_ohm(true)) < 3 * error_ohm
+    for what in ("open-circuit curve between", "response to a changing load", "no other discharge"):
+        assert what in " ".join(result.notes)
+        assert what in (tmp_path / "cell.html").read_text()
 
 
 def test_tests_that_never_show_the_capacity_are_refused():

@@ -12,7 +12,7 @@ from bmsd.files.tables.options import read_options
 from bmsd.files.tables.sheets import Columns, is_table
 from bmsd.lab.identify import procedure
 from bmsd.lab.identify.assembly import write_cell_file
-from bmsd.lab.identify.report import next_test, write_report
+from bmsd.lab.identify.report import write_report
 from bmsd.results.progress import progress_bar
 
 
@@ -21,7 +21,7 @@ class IdentifyResult:
     cell: CellFile = field(repr=False)
     error_rms_v: float  # on rows that were left out of the fit
     next_test: str  # the one that would improve the model most
-    notes: tuple[str, ...]  # what was assumed or left out
+    notes: tuple[str, ...]  # what was assumed or left out, and what the tests could not determine
 
 
 def identify(
@@ -66,4 +66,6 @@ def identify(
         if target is not None:
             write_cell_file(identified.cell, target)
             write_report(identified, notes, target.with_suffix(".html"))
-    return IdentifyResult(identified.cell, identified.validation.rms_v, next_test(identified), tuple(notes))
+    doubt = identified.cell.doubt
+    notes += [f"The tests could not determine {what}." for what in doubt.undetermined]
+    return IdentifyResult(identified.cell, identified.validation.rms_v, doubt.advice, tuple(notes))

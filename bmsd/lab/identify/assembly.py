@@ -23,6 +23,7 @@ from bmsd.lab.identify.surfaces import (
     predict_v,
     surface_soc,
 )
+from bmsd.lab.identify.undetermined import doubt_of, steady_share, unseen_load_error_ohm
 
 _LEAST_ERROR_V: Final = 0.002
 _LEAST_ERROR_OF_RESISTANCE: Final = 0.03
@@ -45,7 +46,7 @@ def assemble(name: str, placement: Placement, model: Model, memory: Memory, rows
         "open_circuit": {"soc": OCV_SOC, "voltage_v": model.ocv_v},
         "dynamics": {
             **memory._asdict(),
-            "pair_doubt": _pair_doubt(placement),
+            "pair_doubt": steady_share(placement),
             "kinetic_v": np.exp(model.log_kinetic_v),
             "soc": model.soc,
             "temperature_c": model.temperature_c,
@@ -55,8 +56,9 @@ def assemble(name: str, placement: Placement, model: Model, memory: Memory, rows
             "kinetic_ohm": tables[KINETIC],
             "polarisation_ohm": tables[FIRST_PAIR:],
             "error_rest_v": rest_v,
-            "error_load_ohm": load_ohm,
+            "error_load_ohm": np.hypot(load_ohm, unseen_load_error_ohm(placement, model, rows)),
         },
+        "doubt": doubt_of(placement, model, rows).model_dump(),
     }
     cell = CellFile.model_validate(_plain(content | extras))
     cell_tables, size_ah = build_tables(cell), cell.capacity_ah
@@ -118,15 +120,6 @@ def _errors(model: Model, rows: Rows) -> tuple[Floats, Floats]:
     calm_soc = rows.soc[np.maximum(rows.load_a, np.abs(rows.current_a)) < _CALM_C * model.capacity_ah]
     unseen = 1 - len(np.unique((10 * calm_soc).astype(int).clip(0, 9))) / 10
     return np.maximum(found[0], _LEAST_ERROR_V + _UNSEEN_OCV_V * unseen), np.maximum(found[1], least_ohm)
-
-
-def _pair_doubt(placement: Placement) -> float:
-    """Steps at the two ends, where every cycle turns, say little of the middle."""
-    steps = [
-        track.soc[1:][np.abs(np.diff(track.run.current_a)) > 0.2 * placement.capacity_ah] for track in placement.tracks
-    ]
-    counts, _ = np.histogram(np.concatenate(steps), bins=7, range=(0.15, 0.85))
-    return float(np.mean(counts == 0))
 
 
 def _coverage(model: Model, rows: Rows) -> dict[str, Any]:

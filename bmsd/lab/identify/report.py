@@ -1,7 +1,6 @@
 """An identification's report."""
 
 from pathlib import Path
-from typing import Final
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,34 +11,6 @@ from bmsd.lab.identify.procedure import Identified
 from bmsd.lab.impedance import nyquist_plot
 from bmsd.results.html.page import number, render
 from bmsd.results.html.plots import MUTED, SERIES, plot
-
-_SLOW_C, _PULSE_C = 0.15, 1.5
-_COLD_C, _WARM_C = 5.0, 35.0
-_SOC_EDGES: Final = np.linspace(0, 1, 6)
-
-
-def next_test(identified: Identified) -> str:
-    """The first kind of test that is missing, or else one where the model is worst."""
-    rows, size_ah = identified.rows, identified.cell.capacity_ah
-    slow = rows.where(rows.load_a < _SLOW_C * size_ah)
-    for missing, advice in (
-        (len(np.unique((10 * slow.soc).round())) < 9, "a discharge and a charge at C/20, which show the OCV"),
-        (
-            np.abs(rows.current_a - rows.load_a).max() < _PULSE_C * size_ah,
-            "pulses or a drive cycle at the peak current",
-        ),
-        (rows.temperature_c.min() > _COLD_C, "a drive cycle at the coldest temperature of use"),
-        (rows.temperature_c.max() < _WARM_C - 10, "a drive cycle at 25 °C or above"),
-    ):
-        if missing:
-            return advice
-    knots_c = np.array(identified.cell.dynamics.temperature_c)
-    line, band = np.abs(rows.temperature_c[:, None] - knots_c).argmin(axis=1), np.digitize(rows.soc, _SOC_EDGES[1:-1])
-    places = line * len(_SOC_EDGES) + band
-    squared = np.bincount(places, identified.error_v**2) / (np.bincount(places) + 10)
-    worst_line, worst_band = divmod(int(squared.argmax()), len(_SOC_EDGES))
-    span = f"{100 * _SOC_EDGES[worst_band]:.0f} and {100 * _SOC_EDGES[worst_band + 1]:.0f}% SOC"
-    return f"pulses with long rests between {span} at {knots_c[worst_line]:.0f} °C, where the error is largest"
 
 
 def write_report(identified: Identified, notes: list[str], path: Path) -> None:
@@ -58,7 +29,6 @@ def write_report(identified: Identified, notes: list[str], path: Path) -> None:
         Path(__file__).with_name("report.html"),
         cell=cell,
         validation=identified.validation,
-        next_test=next_test(identified),
         rms_mv=_rms_mv(identified.error_v),
         notes=notes,
         tests=tests,
