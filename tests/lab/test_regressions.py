@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from bmsd.estimation.health.capacity import add_point, build_regressions, fits_well, solve
 from bmsd.lab.literature.regressions import (
     History,
+    approximate_total_least_squares,
+    fits_well,
     total_least_squares,
     weighted_least_squares,
     weighted_total_least_squares,
@@ -35,19 +36,12 @@ def history_of(seed, capacity, slope, peak_a, swing, x_sigma, between_s, prior, 
     )
 
 
-def by_the_service(history):
-    fit, scale = build_regressions(1)[0], np.sqrt(history.x_variance[0] / history.y_variance[0])
-    for x, y, x_variance, y_variance in zip(*history[:4], strict=True):
-        add_point(fit, x, scale * y, x_variance, scale**2 * y_variance, history.forgetting)
-    slope, sigma, chi_squared = solve(fit)
-    return slope / scale, sigma / scale, fits_well(chi_squared, fit.points)
-
-
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_four_methods_reproduce_the_scenario(name):
     *scenario, plain, total, bound = SCENARIOS[name]
     histories = [history_of(seed, *scenario) for seed in range(20)]
-    capacity, sigma, fitting = np.mean([by_the_service(history) for history in histories], axis=0)
+    capacity, sigma = np.mean([approximate_total_least_squares(history) for history in histories], axis=0)
+    fitting = np.mean([fits_well(history) for history in histories])
     assert np.mean([weighted_least_squares(history)[0] for history in histories]) == pytest.approx(plain, abs=bound / 3)
     assert capacity == pytest.approx(total, abs=bound / 3)
     assert 3 * sigma == pytest.approx(bound, rel=0.1)
@@ -58,4 +52,4 @@ def test_the_four_methods_reproduce_the_scenario(name):
 
 def test_the_fit_test_rejects_understated_noise():
     history = history_of(0, *SCENARIOS["EV1"][:8])
-    assert not by_the_service(history._replace(x_variance=history.x_variance / 2, y_variance=history.y_variance / 2))[2]
+    assert not fits_well(history._replace(x_variance=history.x_variance / 2, y_variance=history.y_variance / 2))
