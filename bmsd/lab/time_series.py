@@ -21,6 +21,7 @@ from bmsd.control.voltage_limit import (
 from bmsd.estimation.health.cell_health import HealthBank, update_health
 from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, watch_standstill, zero_current_sensor
 from bmsd.estimation.soc.bank import Bank, allocate_bank
+from bmsd.estimation.soc.capacity_state import hold_to_count
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.stage import TRICKLE_C
 from bmsd.estimation.soc.tuning import tuning_for
@@ -150,6 +151,8 @@ def take_row(filters: Filters, time_s: float, reading_a: float) -> float:
     if time_s - clock.checked_s >= 0.999 * _HEALTH_S:
         since_s = 0.0 if is_first else time_s - clock.checked_s
         update_health(health_bank, since_s, current_a, clock.removed_ah, clock.rested_s)
+        health = health_bank.health
+        hold_to_count(bank, health.counted_capacity, health.counted_capacity_sigma, health.capacity_ceiling)
         clock.checked_s, clock.removed_ah = time_s, 0.0
     follow_load(filters.limiter, current_a, duration_s)
     return current_a

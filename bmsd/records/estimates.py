@@ -38,6 +38,7 @@ class CellEstimates(NamedTuple):
     voltage_model_v: Floats  # predicted for the latest sample, before it was used
     voltage_offset_v: Floats  # what the cell model leaves unexplained at present: add it to a prediction
     sample_v: Floats  # that sample, less the busbar's drop
+    sample_a: Floats  # the current at that sample, less the bias
     sample_drop_v: Floats  # what a new cell's resistances would have dropped at that sample
     status: Ints  # FilterStatus
     resets: Ints

@@ -15,6 +15,9 @@ NOTABLE_LEAK: Final = 0.012
 class CellHealth(NamedTuple):
     soh_capacity: Floats  # over the cell file's capacity
     soh_capacity_sigma: Floats
+    counted_capacity: Floats  # from charge counted between well-known SOCs alone; NaN until there have been two
+    counted_capacity_sigma: Floats
+    capacity_ceiling: Floats  # the most that the evidence so far allows
     soh_resistance: Floats  # over the table's resistance at the same SOC and temperature
     soh_resistance_sigma: Floats
     core_temperature_c: Floats

@@ -14,6 +14,9 @@ class LastTick:
     """The arrays are their writers' own, which hold the last tick's values for as long as earlier stages run."""
 
     core_temperature_c: Floats  # at which the filters read the cell's tables
+    counted_capacity: Floats  # to which the filters' own capacity is held
+    counted_capacity_sigma: Floats
+    capacity_ceiling: Floats
     bleed: Bools  # a bleeding cell misreads, and so do its neighbours
     bleed_a: Floats  # passes no current sensor
     allowed_a: Floats  # [DISCHARGING, CHARGING]: what the loads and the charger are held to
@@ -41,8 +44,14 @@ class LastTick:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Self:
-        commands, core_c = snapshot.commands, snapshot.health.cells.core_temperature_c
-        return cls(core_c, commands.bleed, commands.bleed_a, commands.allowed_a, commands.charge.current_a)
+        commands, cells = snapshot.commands, snapshot.health.cells
+        of_health = (
+            cells.core_temperature_c,
+            cells.counted_capacity,
+            cells.counted_capacity_sigma,
+            cells.capacity_ceiling,
+        )
+        return cls(*of_health, commands.bleed, commands.bleed_a, commands.allowed_a, commands.charge.current_a)
 
     def take(self, snapshot: Snapshot) -> Self:
         """Call before the first stage of a tick."""

@@ -1,153 +1,182 @@
-"""The check on the filter's capacity: approximate weighted total least squares between well-known SOC points.
-
-With x the fall of SOC and y the charge given, y = Q x. Plett, Battery Management Systems II (2016), section 4.16:
-
-    χ² = (c4 Q⁴ - 2 c5 Q³ + (c1 + c6) Q² - 2 c2 Q + c3) / (Q² + 1)²
-
-c1, c2, c3 sum x², xy, y² over σy², and c4, c5, c6 the same over σx². A fit of n points has n - 1 degrees of freedom.
-"""
+"""The published capacity, from three witnesses: counted charge, the SOC filter, and the fade of shallow discharges."""
 
 import math
-from typing import Final
+from typing import Final, NamedTuple, Self
 
-from bmsd.cell.equations import CellState, estimated_state, terminal_v, with_soc
-from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at, soc_at_rest
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
+from bmsd.estimation.health.counted_capacity import (
+    GAIN_ERROR,
+    build_counts,
+    count_charge,
+    counted_capacity,
+    lose_count,
+    take_point,
+)
+from bmsd.estimation.health.shallow_fade import (
+    build_fades,
+    faded_capacity,
+    follow_discharge,
+    note_quiet_point,
+    take_sample,
+)
+from bmsd.estimation.health.soc_points import (
+    Point,
+    build_knees,
+    curve_doubt_of_capacity,
+    cut_off_point,
+    follow_knee,
+    quiet_point,
+    tested_range,
+    untested_k,
+)
+from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
-from bmsd.kernels.structs import Record, Records, records
-from bmsd.records.estimates import CellEstimates
+from bmsd.kernels.structs import Record, Records, record, records
+from bmsd.records.estimates import TRACKING, CellEstimates
+from bmsd.records.health import CellHealth
 
-_SCALE: Final = 2.0  # of y: the approximation is exact where σx equals the scaled σy
-_FORGETTING: Final = 0.8
-_AGEING_WALK: Final = 0.003  # in one capacity of throughput
-_NEWTON_STEPS: Final = 6
-_LEAST_SWING: Final = 0.25
-_VAGUEST_SOC: Final = 0.02
-_UNRELAXED_V: Final = 0.003
-_DOUBT_OF_DROP, _END_SIGMA, _HALVINGS = 0.2, 0.003, 11
-_COUNTING_ERROR: Final = 0.005  # of the throughput
-_CURVE_ERROR: Final = 0.007  # of a swing: at each end, a few mV on the open-circuit curve
-_LONGEST_THROUGHPUT: Final = 4.0
+_RESTED_S: Final = 900.0
+_TAPERED_C, _SHORTEST_CHARGE_S = 0.12, 600.0
+_NEARLY_FULL, _UNRESTED_SIGMA, _UNRESTED_PER_C = 0.93, 0.015, 0.03
+_LONGEST_STEP: Final = 0.25  # of the capacity: more at once is a hole in a log, filled with one reading
+_CURVE_ERROR: Final = 0.007  # of the filter's figure: at each end of a cycle, a few mV on the open-circuit curve
+_LEAST_FIRST_SHARE: Final = 0.6  # of the filter's capacity
+_CEILING_SIGMAS: Final = 2.0
+_CEILING_RISE: Final = 0.01  # in one capacity of throughput, before the first count
+_ABOVE_NEW: Final = 1.05
+_DOUBT_OF_FADE: Final = 0.25
+_DEEP_SOC: Final = 0.25
+_HIDDEN_LOSS, _MOST_HIDDEN = 0.0001, 0.05  # in one capacity of throughput without a deep swing, and in all
 
 
-def build_regressions(count: int) -> Records:
-    return records(
-        count,
-        sums=(0.0,) * 6,
-        points=0.0,
-        capacity=math.nan,  # while the fit passes its test
-        sigma=math.nan,
-        anchor_soc=math.nan,
-        anchor_variance=0.0,
-        # Since the anchor, over a new cell's capacity.
-        removed=0.0,
-        throughput=0.0,
-    )
+class Capacities(NamedTuple):
+    tables: CellTables
+    estimates: CellEstimates
+    health: CellHealth
+    bleed_a: Floats
+    tested: Record
+    counts: Records
+    knees: Records
+    fades: Records
+    cells: Records
+    pack: Record
+
+    @classmethod
+    def allocate(cls, cell: PackCell, estimates: CellEstimates, health: CellHealth, bleed_a: Floats) -> Self:
+        count, tables = len(bleed_a), cell.tables
+        cells = records(count, sample_v=math.nan, drop_v=math.nan, most=math.nan, shallow_throughput=0.0)
+        # The filter grows surer with every cycle, but the errors of the current's gain and of the curve repeat in each.
+        pack = record(
+            filter_doubt=math.hypot(GAIN_ERROR, _CURVE_ERROR, curve_doubt_of_capacity(tables)), charging_s=0.0
+        )
+        memories = build_counts(count), build_knees(count), build_fades(count), cells, pack
+        return cls(tables, estimates, health, bleed_a, tested_range(cell), *memories)
 
 
 @kernel
-def add_point(fit: Record, x: float, y: float, x_variance: float, y_variance: float, forgetting: float) -> None:
-    for index, product in enumerate((x * x, x * y, y * y)):
-        fit.sums[index] = forgetting * fit.sums[index] + product / y_variance
-        fit.sums[index + 3] = forgetting * fit.sums[index + 3] + product / x_variance
-    fit.points = forgetting * fit.points + 1.0
+def update_capacities(
+    state: Capacities, duration_s: float, current_a: float, removed_ah: float, rested_s: float
+) -> None:
+    """`removed_ah` is NaN where charge may have moved uncounted."""
+    size_ah, pack, hours = state.tables.capacity_ah, state.pack, duration_s / SECONDS_PER_HOUR
+    counted = abs(removed_ah) < _LONGEST_STEP * size_ah
+    removed = removed_ah / size_ah if counted else 0.0
+    pack.charging_s = pack.charging_s + duration_s if current_a < 0.0 else 0.0
+    quiet = rested_s >= _RESTED_S or (pack.charging_s > _SHORTEST_CHARGE_S and current_a > -_TAPERED_C * size_ah)
+    for cell in range(len(state.cells)):
+        count, bled = state.counts[cell], state.bleed_a[cell] * hours / size_ah
+        count_charge(count, removed, bled, hours)
+        due = follow_discharge(state.fades[cell], removed + bled if counted else math.nan)
+        state.knees[cell].removed += removed
+        state.cells[cell].shallow_throughput += abs(removed)
+        if not counted:
+            lose_count(count)
+        elif _has_new_sample(state, cell):
+            _use_sample(state, cell, duration_s, quiet, due)
+        _publish(state, cell, abs(removed))
 
 
 @inline
-def _cost(fit: Record, slope: float) -> float:
-    c1, c2, c3, c4, c5, c6 = fit.sums[0], fit.sums[1], fit.sums[2], fit.sums[3], fit.sums[4], fit.sums[5]
-    return ((((c4 * slope - 2 * c5) * slope + c1 + c6) * slope - 2 * c2) * slope + c3) / (slope**2 + 1) ** 2
-
-
-@kernel
-def solve(fit: Record) -> tuple[float, float, float]:
-    """The slope, its standard deviation and χ². Newton's method finds the root that is next to the plain fit."""
-    c1, c2, c3, c4, c5, c6 = fit.sums[0], fit.sums[1], fit.sums[2], fit.sums[3], fit.sums[4], fit.sums[5]
-    cubic, square, linear = 2 * c4 - c1 - c6, 3 * (c2 - c5), c1 - 2 * c3 + c6
-    slope, rise = c2 / c1, 0.0
-    for _ in range(_NEWTON_STEPS):
-        rise = ((4 * c5 * slope + 3 * cubic) * slope + 2 * square) * slope + linear
-        slope -= ((((c5 * slope + cubic) * slope + square) * slope + linear) * slope - c2) / rise
-    return slope, math.sqrt((slope**2 + 1) ** 3 / rise), _cost(fit, slope)
+def _has_new_sample(state: Capacities, cell: int) -> bool:
+    """A cell that is being bled, or whose sensor is suspect, has none, while the count goes on."""
+    seen, sample_v, drop_v = state.cells[cell], state.estimates.sample_v[cell], state.estimates.sample_drop_v[cell]
+    is_new = sample_v != seen.sample_v or drop_v != seen.drop_v
+    seen.sample_v, seen.drop_v = sample_v, drop_v
+    return is_new and not math.isnan(sample_v)
 
 
 @inline
-def fits_well(chi_squared: float, points: float) -> bool:
-    """The tail probability is above 0.001, by Wilson and Hilferty's approximation."""
-    freedom = points - 1.0
-    return freedom > 0.5 and chi_squared < freedom * (1 - 2 / (9 * freedom) + 3.09 * math.sqrt(2 / (9 * freedom))) ** 3
-
-
-@kernel
-def take_rested_point(tables: CellTables, estimates: CellEstimates, cell: int, fit: Record) -> None:
-    """SOC comes from the voltage alone, or the regression would only return the capacity that counted it."""
-    soc = soc_at_rest(tables, open_circuit_v(tables, estimates.soc[cell]) + estimates.voltage_offset_v[cell])
-    error_v = math.hypot(parameters_at(tables, soc, estimates.temperature_c[cell]).error_rest_v, _UNRELAXED_V)
-    variance = (error_v / open_circuit_slope_v(tables, soc, 0.01)) ** 2
-    if variance < _VAGUEST_SOC**2:
-        _take_point(fit, soc, variance)
-
-
-@kernel
-def take_end_point(tables: CellTables, estimates: CellEstimates, cell: int, fit: Record, current_a: float) -> None:
-    """At either end of the window the voltage shows SOC even under load.
-
-    A cell that loses lithium keeps the upper part of its curve and ends early. Only the ends show such a loss.
-    """
-    state, voltage_v = estimated_state(estimates, cell), estimates.sample_v[cell]
-    doubt_v = math.hypot(_UNRELAXED_V, _DOUBT_OF_DROP * estimates.sample_drop_v[cell])
-    above = _soc_under_load(tables, state, current_a, voltage_v + doubt_v)
-    below = _soc_under_load(tables, state, current_a, voltage_v - doubt_v)
-    variance = ((above - below) / 2) ** 2 + _END_SIGMA**2
-    if variance < _VAGUEST_SOC**2:
-        _take_point(fit, _soc_under_load(tables, state, current_a, voltage_v), variance)
-
-
-@kernel
-def _soc_under_load(tables: CellTables, state: CellState, current_a: float, voltage_v: float) -> float:
-    low, high = -0.05, 1.0
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if terminal_v(tables, with_soc(state, middle), current_a) > voltage_v:
-            high = middle
-        else:
-            low = middle
-    return (low + high) / 2
-
-
-@kernel
-def _take_point(fit: Record, soc: float, variance: float) -> None:
-    swing, in_reach = fit.anchor_soc - soc, fit.throughput < _LONGEST_THROUGHPUT
-    if in_reach and abs(swing) >= _LEAST_SWING:
-        y_variance = (_SCALE * _COUNTING_ERROR * fit.throughput) ** 2 + 1e-6
-        add_point(fit, swing, _SCALE * fit.removed, variance + fit.anchor_variance, y_variance, _FORGETTING)
-        slope, sigma, chi_squared = solve(fit)
-        passes = fits_well(chi_squared, fit.points)
-        # A routine rests at the same SOC each day, and the model errs there in the same way: nothing averages out.
-        fit.capacity, fit.sigma = slope / _SCALE if passes else math.nan, sigma * math.sqrt(fit.points) / _SCALE
-    elif in_reach and abs(swing) > 0.05:
-        return
-    fit.anchor_soc, fit.anchor_variance, fit.removed, fit.throughput = soc, variance, 0.0, 0.0
+def _use_sample(state: Capacities, cell: int, duration_s: float, quiet: bool, fade_is_due: bool) -> None:
+    tables, estimates, knee = state.tables, state.estimates, state.knees[cell]
+    tracked, discharging = estimates.status[cell] == TRACKING, estimates.sample_a[cell] > 0.0
+    low = follow_knee(knee, tables, estimates, cell, duration_s)
+    if quiet and tracked:
+        point = quiet_point(tables, estimates, cell)
+        take_point(state.counts[cell], point)
+        note_quiet_point(state.fades[cell], point)
+    elif tracked and math.isnan(state.counts[cell].anchor_soc) and estimates.soc[cell] > _NEARLY_FULL:
+        # Many a log begins at full. Whatever came before, the cell cannot be much fuller or emptier than it shows.
+        soc, sigma = quiet_point(tables, estimates, cell)
+        unrested = _UNRESTED_SIGMA + _UNRESTED_PER_C * abs(estimates.sample_a[cell]) / tables.capacity_ah
+        take_point(state.counts[cell], Point(soc, math.hypot(sigma, unrested)))
+    elif discharging and not quiet:
+        # An aged cell's knee comes as a surprise to its filter, so a sample need not have been believed there.
+        if low:
+            take_point(state.counts[cell], cut_off_point(tables, state.tested, knee, estimates, cell))
+        elif fade_is_due and tracked and untested_k(state.tested, estimates.temperature_c[cell]) == 0.0:
+            take_sample(state.fades[cell], tables, estimates, cell)
 
 
 @inline
-def count_charge(fit: Record, removed: float, bled: float) -> None:
-    """The cell ages on, so a fit without new points counts for less and less."""
-    fit.removed += removed + bled
-    fit.throughput += abs(removed)
-    fit.sigma = math.sqrt(fit.sigma**2 + _AGEING_WALK**2 * abs(removed))
+def _publish(state: Capacities, cell: int, throughput: float) -> None:
+    health, count, seen = state.health, state.counts[cell], state.cells[cell]
+    filtered = state.estimates.soh_capacity[cell]
+    sigma = math.sqrt(state.estimates.soh_capacity_sigma[cell] ** 2 + (state.pack.filter_doubt * filtered) ** 2)
+    if math.isnan(count.end_soc):
+        count.least_likely = _LEAST_FIRST_SHARE * filtered
+        count.most_likely = max(filtered, 1.0) + _CEILING_SIGMAS * sigma
+    elif min(count.anchor_soc, count.end_soc) < _DEEP_SOC:
+        seen.shallow_throughput = 0.0
+    counted = counted_capacity(count)
+    variance = counted.random**2 + counted.repeating**2
+    counted_sigma = math.sqrt(variance + count.ageing_variance)
+    health.counted_capacity[cell], health.counted_capacity_sigma[cell] = counted.capacity, counted_sigma
+    if math.isnan(counted.capacity):
+        _ratchet_ceiling(state, cell, throughput)
+    else:
+        # Ageing since the latest swing may have lowered the capacity, but has not raised it.
+        health.capacity_ceiling[cell] = counted.capacity + _CEILING_SIGMAS * math.sqrt(variance)
+
+    capacity, sigma = _weighed(counted.capacity, counted_sigma, filtered, sigma)
+    faded = faded_capacity(state.fades[cell], capacity, math.isnan(counted.disputed) and not math.isnan(count.end_soc))
+    variance = sigma**2 + min(_HIDDEN_LOSS * seen.shallow_throughput, _MOST_HIDDEN) ** 2
+    if faded < capacity:
+        capacity, variance = faded, variance + (_DOUBT_OF_FADE * (state.fades[cell].known_capacity - faded)) ** 2
+    disputed, sigma = abs(counted.disputed - capacity) / 3, math.sqrt(variance)
+    health.soh_capacity[cell], health.soh_capacity_sigma[cell] = capacity, disputed if disputed > sigma else sigma
 
 
 @inline
-def checked_capacity(capacity: float, sigma: float, fit: Record) -> tuple[float, float]:
-    """The two figures, weighted. A sound regression rests on less of the model, so a gap counts against the filter."""
-    # The filter grows surer with every cycle, but the errors of the current's gain and of the curve repeat in each.
-    shown_sigma = math.hypot(sigma, math.hypot(_COUNTING_ERROR, _CURVE_ERROR) * capacity)
-    apart = fit.capacity - capacity
+def _ratchet_ceiling(state: Capacities, cell: int, throughput: float) -> None:
+    """Without a count, the ceiling follows the filter down at once, but up only slowly, and never past its start."""
+    estimates, ceilings, seen = state.estimates, state.health.capacity_ceiling, state.cells[cell]
+    sigma = math.sqrt(estimates.soh_capacity_sigma[cell] ** 2 + GAIN_ERROR**2 + _CURVE_ERROR**2)
+    allowed = estimates.soh_capacity[cell] + _CEILING_SIGMAS * sigma
+    if math.isnan(ceilings[cell]):
+        ceilings[cell], seen.most = allowed, max(allowed, _ABOVE_NEW)
+    else:
+        ceilings[cell] = min(allowed, ceilings[cell] + _CEILING_RISE * throughput, seen.most)
+
+
+@inline
+def _weighed(counted: float, counted_sigma: float, filtered: float, sigma: float) -> tuple[float, float]:
+    """The count rests on less of the model, so a gap beyond its own doubt counts against the filter."""
+    apart = counted - filtered
     if math.isnan(apart):
-        return capacity, shown_sigma
-    variance = max(sigma**2, apart**2)
-    weight = variance / (variance + fit.sigma**2)
-    # Both use the same voltages and the same model, so together they are no surer than each alone.
-    mixed_sigma = math.sqrt((1.0 - weight) * shown_sigma**2 + weight * fit.sigma**2)
-    return capacity + weight * apart, max(mixed_sigma, abs(apart) / 3)
+        return filtered, sigma
+    variance = max(sigma**2, apart**2 - counted_sigma**2)
+    weight = variance / (variance + counted_sigma**2)
+    # Both use the same voltages and the same sensor, so together they are no surer than each alone.
+    return filtered + weight * apart, (1.0 - weight) * math.sqrt(variance) + weight * counted_sigma

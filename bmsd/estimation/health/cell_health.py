@@ -8,13 +8,7 @@ from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.health import HealthSettings
 from bmsd.estimation.health import delta_filter
-from bmsd.estimation.health.capacity import (
-    build_regressions,
-    checked_capacity,
-    count_charge,
-    take_end_point,
-    take_rested_point,
-)
+from bmsd.estimation.health.capacity import Capacities, update_capacities
 from bmsd.estimation.health.core_temperature import Thermals, update_temperatures
 from bmsd.estimation.health.delta_filter import Peers
 from bmsd.estimation.health.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
@@ -22,14 +16,12 @@ from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.estimates import TRACKING, CellEstimates
+from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import NOTABLE_LEAK, CellHealth
 
 FEWEST_PEERS: Final = 4
-_RESTED_S: Final = 900.0
 # In capacities of throughput: how long a cell's own capacity is learnt, and how slowly that then follows ageing.
 _LEARNING, _BASELINE_MEMORY = 3.0, 60.0
-_NEAR_EMPTY_V, _NEAR_FULL_V, _TAPERED_C = 0.1, 0.02, 0.06
 _KNEE_SOC: Final = 0.1  # below it the drop changes fast without any step of the load
 _LEAK_MEMORY_S: Final = 48 * 3600.0
 _LASTING_LEAK: Final = 0.04  # of the capacity: a leak that has taken so much needs less evidence
@@ -43,7 +35,7 @@ class HealthBank(NamedTuple):
     health: CellHealth
     measured_c: Floats
     bleed_a: Floats
-    regressions: Records
+    capacities: Capacities
     steps: Records
     peers: Peers
     cells: Records
@@ -61,9 +53,10 @@ class HealthBank(NamedTuple):
     ) -> Self:
         count = len(measured_c)
         warnings = dict.fromkeys(("leaking", "stepped", "resistive", "hot"), NO_CELL)
-        ends = {"empty_v": cell.file.voltage_min_v + _NEAR_EMPTY_V, "full_v": cell.file.voltage_max_v - _NEAR_FULL_V}
-        pack = record(**settings.model_dump(), **warnings, **ends, throughput=0.0, resistance_valid=False)
-        memories = build_regressions(count), build_steps(count), Peers.allocate(count), records(count, baseline=0.0)
+        doubt = delta_filter.slope_doubt(cell.tables)
+        pack = record(**settings.model_dump(), **warnings, slope_doubt=doubt, throughput=0.0, resistance_valid=False)
+        capacities = Capacities.allocate(cell, estimates, health, bleed_a)
+        memories = capacities, build_steps(count), Peers.allocate(count), records(count, baseline=0.0)
         thermal = Thermals(**cell.thermal.model_dump())
         return cls(cell.tables, thermal, estimates, health, measured_c, bleed_a, *memories, pack)
 
@@ -73,22 +66,13 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
     """`current_a` is the present current. `removed_ah` is NaN where charge may have moved uncounted."""
     tables, estimates, health, pack = state.tables, state.estimates, state.health, state.pack
     update_temperatures(tables, state.thermal, estimates, health, state.measured_c, duration_s, current_a)
-    counted = not math.isnan(removed_ah)
-    removed = removed_ah / tables.capacity_ah if counted else 0.0
+    update_capacities(state.capacities, duration_s, current_a, removed_ah, rested_s)
+    removed = 0.0 if math.isnan(removed_ah) else removed_ah / tables.capacity_ah
     per_a = duration_s / SECONDS_PER_HOUR / tables.capacity_ah
     pack.throughput += abs(removed)
     pack.resistance_valid = True
     for cell in range(len(state.cells)):
-        fit, steps, tracked = state.regressions[cell], state.steps[cell], estimates.status[cell] == TRACKING
-        count_charge(fit, removed, state.bleed_a[cell] * per_a)
-        if not counted:
-            fit.anchor_soc = math.nan
-        elif tracked and rested_s >= _RESTED_S:
-            take_rested_point(tables, estimates, cell, fit)
-        elif _at_an_end(pack, estimates.sample_v[cell], current_a / tables.capacity_ah):
-            take_end_point(tables, estimates, cell, fit, current_a)
-        capacity = checked_capacity(estimates.soh_capacity[cell], estimates.soh_capacity_sigma[cell], fit)
-        health.soh_capacity[cell], health.soh_capacity_sigma[cell] = capacity
+        steps = state.steps[cell]
         if estimates.soc[cell] > _KNEE_SOC:
             take_step(steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], duration_s)
         else:
@@ -101,13 +85,6 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
     if len(state.cells) >= FEWEST_PEERS:
         _follow_peers(state, duration_s, removed, per_a)
         _warn(state)
-
-
-@inline
-def _at_an_end(pack: Record, voltage_v: float, current_c: float) -> bool:
-    if current_c > 0.0:
-        return voltage_v < pack.empty_v
-    return voltage_v > pack.full_v and -_TAPERED_C < current_c < 0.0
 
 
 @kernel
@@ -139,17 +116,25 @@ def _outlier(scores: Floats, count: int, before: int) -> int:
     return before if worst == NO_CELL and before != NO_CELL and scores[before] > _RELEASE else worst
 
 
+@inline
+def _misjudged(state: HealthBank, cell: int) -> float:
+    """On a wrong curve, a cell that merely stands apart seems to come and go by this much SOC in each cycle."""
+    return state.pack.slope_doubt * abs(state.peers.mean[cell, delta_filter.SOC])
+
+
 @kernel
 def _warn(state: HealthBank) -> None:
     health, pack, count, scores = state.health, state.pack, len(state.cells), state.peers.corrected_v
     for cell in range(count):
         sigmas = 1.5 if health.leaked[cell] > _LASTING_LEAK else 3.0
         least_a = max(pack.leak_c * state.tables.capacity_ah, sigmas * health.leak_sigma_a[cell])
-        scores[cell] = min(health.leak_a[cell] / least_a, health.leaked[cell] / NOTABLE_LEAK)
+        scores[cell] = min(
+            health.leak_a[cell] / least_a, health.leaked[cell] / (NOTABLE_LEAK + _misjudged(state, cell))
+        )
     pack.leaking = _outlier(scores, count, pack.leaking)
     for cell in range(count):
         least = max(
-            pack.capacity_step,
+            pack.capacity_step + _misjudged(state, cell),
             3.0 * math.sqrt(state.peers.covariance[cell, delta_filter.CAPACITY, delta_filter.CAPACITY]),
         )
         scores[cell] = (state.peers.mean[cell, delta_filter.CAPACITY] - state.cells[cell].baseline) / least

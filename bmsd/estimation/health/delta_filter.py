@@ -14,7 +14,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 
 from bmsd.cell.equations import estimated_state, surface_soc
-from bmsd.cell.lookup import open_circuit_slope_v, open_circuit_v, parameters_at
+from bmsd.cell.lookup import curve_doubt_v, open_circuit_slope_v, open_circuit_v, parameters_at
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
@@ -31,6 +31,8 @@ _COUNT_WALK: Final = 0.001
 _ERROR_S, _LASTING_S = 60.0, 1800.0
 _REACH: Final = 0.015
 _NOISE_V, _NOISE_OF_DROP, _NOISE_OF_GAP = 0.001, 0.03, 0.1
+_CURVE_ERROR_SOC: Final = 0.2  # a curve's error builds up over about this much
+_MOST_SLOPE_DOUBT: Final = 0.25  # a leak moves its cell too, and must be able to outgrow this
 
 
 class Peers(NamedTuple):
@@ -46,6 +48,12 @@ class Peers(NamedTuple):
     def allocate(cls, cells: int) -> Self:
         covariance = np.tile(np.diag(np.square(_FIRST_SIGMAS)), (cells, 1, 1))
         return cls(np.zeros((cells, STATES)), covariance, *(np.zeros(max(cells, STATES)) for _ in range(5)))
+
+
+def slope_doubt(tables: CellTables) -> float:
+    """The share by which a doubtful curve may misjudge how far a cell is from its peers."""
+    doubt_v = np.mean([curve_doubt_v(tables, soc) for soc in (0.3, 0.5, 0.7)])
+    return min(float(doubt_v) / _CURVE_ERROR_SOC / open_circuit_slope_v(tables, 0.5, 0.3), _MOST_SLOPE_DOUBT)
 
 
 @kernel
@@ -100,6 +108,7 @@ def correct(
     # Where the curve bends, a small error in the common SOC is a large one in the slope, and it lasts.
     bend_v = open_circuit_slope_v(tables, soc + _REACH, _REACH) - open_circuit_slope_v(tables, soc - _REACH, _REACH)
     lasting_v2 = (_NOISE_OF_GAP * gap_v) ** 2 + bend_v**2 * (mean[SOC] ** 2 + _REACH**2 / 4)
+    lasting_v2 += (curve_doubt_v(tables, soc) / _CURVE_ERROR_SOC * mean[SOC]) ** 2
     noise_v2 = (_NOISE_V**2 + (_NOISE_OF_DROP * drop_v) ** 2) * _ERROR_S + lasting_v2 * _LASTING_S
     noise_v2 /= min(max(duration_s, 1e-3), _ERROR_S)
     for state in range(STATES):

@@ -1,8 +1,7 @@
 """The health stage."""
 
 import math
-
-import numpy as np
+from typing import Final
 
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
@@ -17,6 +16,8 @@ from bmsd.records.health import Health
 from bmsd.records.last_tick import LastTick
 from bmsd.records.stored import Saved
 from bmsd.records.stored_arrays import packed, unpacked
+
+_UNKNOWN_DRIFT: Final = 1.0  # of the capacity, after an unknown time: no swing can span it
 
 
 class HealthEstimator:
@@ -51,10 +52,15 @@ class HealthEstimator:
 
     def save(self) -> Saved:
         arrays = {name: packed(array) for name, array in self._arrays().items()}
-        return arrays | {"throughput": float(self.state.pack.throughput), "trend": self._trend.points}
+        size_ah, throughput = self.state.tables.capacity_ah, float(self.state.pack.throughput)
+        return arrays | {"size_ah": size_ah, "throughput": throughput, "trend": self._trend.points}
 
     def restore(self, saved: Saved, off_s: float) -> None:
+        # A count is a share of the cell file's capacity, and would hold the filter to a wrong one under another file.
+        resized = not math.isclose(saved.get("size_ah", self.state.tables.capacity_ah), self.state.tables.capacity_ah)
         for name, array in self._arrays().items():
+            if resized and name.startswith(("capacity_", "fade_")):
+                continue
             if (stored := unpacked(saved.get(name), array.shape)) is not None:
                 array[...] = stored
         self.state.pack.throughput = saved.get("throughput", 0.0)
@@ -63,13 +69,16 @@ class HealthEstimator:
         # A leak goes on while bmsd is off.
         self._off_s = off_s if off_s > 0 else 0.0
         if math.isnan(off_s):
-            self.state.regressions["anchor_soc"] = np.nan
+            self.state.capacities.counts["drift"] += _UNKNOWN_DRIFT
+            self.state.capacities.fades["start_soc"] = math.nan
 
     def _arrays(self) -> dict[str, Floats]:
         """By their names in the stored format."""
-        state = self.state
+        state, counts, fades = self.state, self.state.capacities.counts, self.state.capacities.fades
         return {
-            **{f"capacity_{name}": state.regressions[name] for name in state.regressions.dtype.names},
+            **{f"capacity_{name}": counts[name] for name in counts.dtype.names},
+            **{f"fade_{name}": fades[name] for name in fades.dtype.names},
+            "capacity_shallow_throughput": state.capacities.cells["shallow_throughput"],
             **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2")},
             "peers_mean": state.peers.mean,
             "peers_covariance": state.peers.covariance,

@@ -267,4 +267,5 @@ def _report(bank: Bank, index: int) -> None:
         out.voltage_offset_v[index] += curve_error_v(bank, index, surface_soc)
         out.voltage_offset_v[index] -= mean[RESISTANCE, index] * (mean[SLOW_RESISTANCE, index] - 1.0) * slow_v
     if cell.sampled:
+        out.sample_a[index] = bank.samples.current_a[index] - bank.pack.bias_a
         out.sample_drop_v[index], cell.sampled_sigma = terms.fast_drop_v[index] + slow_v, out.soc_sigma[index]

@@ -12,6 +12,7 @@ from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
 from bmsd.estimation.soc.anchors import anchor_at_full, has_tapered, zero_current_sensor
 from bmsd.estimation.soc.bank import BIAS, SOC, allocate_bank
+from bmsd.estimation.soc.capacity_state import hold_to_count
 from bmsd.estimation.soc.gauge import Counter, Gauge, PackSoc
 from bmsd.estimation.soc.sample_selection import Feed, update_from_feed
 from bmsd.estimation.soc.stored_belief import restore_belief, saved_belief
@@ -64,6 +65,8 @@ class SocEstimator:
         self._update = bind(update_from_feed, self.bank, feed, empty_soc, full_soc, example=(0.0, 0.0, 0.0, False))
         self._zero_sensor = bind(zero_current_sensor, self.bank, example=(0.0, 0.0))
         self._anchor_at_full = bind(anchor_at_full, self.bank)
+        counted = last.counted_capacity, last.counted_capacity_sigma, last.capacity_ceiling
+        self._hold_capacity = bind(hold_to_count, self.bank, *counted)
         self._has_tapered = bind(has_tapered, self.bank, example=(0.0, 0.0, 0.0))
         self._gauge, self._counter = Gauge(out), Counter(out)
         self._due = Every(config.rates.estimator_s)
@@ -115,6 +118,7 @@ class SocEstimator:
             completed = self._has_tapered(duration_s, estimated.current_a, below_top_v)
         if completed:
             self._anchor_at_full()
+        self._hold_capacity()
         # Before the first current sample nothing is known, so nothing is lost either.
         waiting = not measured.inputs.samples.item(max(self._counted_signal, 0))
         counted = flowing and not waiting

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.estimation.health.remaining_life import Trend
+from bmsd.files import shipped
 from bmsd.records.events import EventKind
 from bmsd.records.measurements import Request
 from tests.goals import goal
@@ -81,16 +82,17 @@ def test_the_capacity_stays_inside_its_bound_while_a_gain_error_repeats_in_every
     assert (np.abs(health.soh_capacity - true) < 3 * health.soh_capacity_sigma).all()
 
 
-def test_the_regression_finds_the_capacity_between_rested_points():
+def test_the_count_finds_the_capacity_between_rested_points():
     rig = rig_for({"step_s": 5, "cells": {"soc": 0.98, "capacity": 0.85}})
     for _ in range(4):
         drive(rig, 0.45)
         rest(rig)
         charge(rig)
         rest(rig)
-    fits, true = rig.bms.health.state.regressions, rig.plant.cells.capacity_ah / (20 * 2.997)
-    assert (np.abs(fits["capacity"] - true) < np.minimum(3 * fits["sigma"], 0.03)).all()
-    assert max(np.sqrt(np.mean((fits["capacity"] - true) ** 2)), fits["sigma"].mean()) < 0.025
+    health, true = rig.snapshot.health.cells, rig.plant.cells.capacity_ah / (20 * 2.997)
+    errors, sigmas = health.counted_capacity - true, health.counted_capacity_sigma
+    assert (np.abs(errors) < np.minimum(3 * sigmas, 0.03)).all()
+    assert max(np.sqrt(np.mean(errors**2)), sigmas.mean()) < 0.025
 
 
 @pytest.mark.slow
@@ -116,7 +118,7 @@ def test_capacity_is_not_learnt_from_small_swings_on_a_flat_curve():
     for rig.plant.load_a in (30, 0, -30, 0) * 10:
         rig.run(600 if rig.plant.load_a else 1200)
     assert rig.snapshot.health.soh_capacity_sigma >= 0.011
-    assert not rig.bms.health.state.regressions["points"].any()
+    assert np.isnan(rig.snapshot.health.cells.counted_capacity).all()
 
 
 @pytest.mark.parametrize("ambient_c", [25, 5])
@@ -221,3 +223,21 @@ def test_a_failed_bleed_switch_is_named(kind, name):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_hundred_healthy_cycles_raise_no_warning(seed):
     assert not WARNINGS & set(raised(settled_rig(100, seed)))
+
+
+@pytest.mark.slow
+def test_on_a_borrowed_curve_cells_that_stand_apart_raise_no_warning_but_a_leak_does():
+    odd = [{"cell": 3, "soc": 0.87}, {"cell": 8, "capacity": 0.94}]
+    rig = rig_for({"step_s": 5, "cells": {"soc": 0.95, "odd": odd}})
+    datasheet = {"cell": shipped.CELLS / "lg-18650hg2.toml", "cell_capacity_ah": 3.0, "cell_resistance_ohm": 0.04}
+    rig.config = rig.config.model_copy(update={"pack": rig.config.pack.model_copy(update=datasheet)})
+    rig.restart(remember=False)
+    for _ in range(8):
+        cycle(rig)
+    assert not WARNINGS & set(raised(rig))
+    start_s = rig.now_s
+    rig.inject("leak", 60 / 500, cell=7)
+    while rig.now_s < start_s + 48 * 3600 and not first_raised(rig, "cell_leaking"):
+        cycle(rig)
+    print(f"C/500 found after {(first_raised(rig, 'cell_leaking').time_s - start_s) / 3600:.1f} h")
+    assert first_raised(rig, "cell_leaking").cell == 7
