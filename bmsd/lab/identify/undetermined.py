@@ -14,7 +14,7 @@ _DOUBT_SOC: Final = np.array([0, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7,
 _CALM_C, _SLOW_C, _PULSE_C = 0.1, 0.15, 1.5
 _MOSTLY_STEADY: Final = 0.5
 _NOTABLE_V: Final = 0.003
-_NEAR_SOC: Final = 0.06
+_NEAR_SOC, _MIDDLE_SOC = 0.06, 0.35
 # Of the voltage that a steady load drops: how much may belong to the curve, and how much to other time constants.
 _CURVE_SHARE, _DYNAMIC_SHARE = 0.2, 0.2
 # One steady load alone does not even show its own drop, which is about this much at 1C.
@@ -33,7 +33,7 @@ def doubt_of(placement: Placement, model: Model, rows: Rows) -> Doubt:
     return Doubt(
         basis="laboratory",
         capacity=capacity,
-        resistance=_DYNAMIC_SHARE * steady_share(placement),
+        resistance=1.0 if _has_one_load(model, rows) else _DYNAMIC_SHARE * steady_share(placement),
         soc=tuple(_DOUBT_SOC.tolist()),
         curve_v=tuple(np.hypot(unseen_v, stretched_v).round(4).clip(0, 1).tolist()),
         undetermined=_in_words(placement, rows, capacity, unseen_v),
@@ -52,11 +52,21 @@ def steady_share(placement: Placement) -> float:
 
 def unseen_load_error_ohm(placement: Placement, model: Model, rows: Rows) -> float:
     """A steady load shows the sum of hysteresis and resistances. How a changing one divides it is a guess."""
-    middle = rows.where((np.abs(rows.soc - 0.5) < 0.35) & (np.abs(rows.current_a) > _CALM_C * model.capacity_ah))
+    middle = _loaded_middle(model, rows)
     if not len(middle.soc):
         return 0.0
     apparent_ohm = np.abs((middle.voltage_v - model.open_circuit_v(middle.soc)) / middle.current_a)
-    return _DYNAMIC_SHARE * steady_share(placement) * float(np.median(apparent_ohm))
+    least_ohm = _ONE_LOAD_SHARE * _USUAL_DROP_V / model.capacity_ah if _has_one_load(model, rows) else 0.0
+    return steady_share(placement) * max(_DYNAMIC_SHARE * float(np.median(apparent_ohm)), least_ohm)
+
+
+def _loaded_middle(model: Model, rows: Rows) -> Rows:
+    return rows.where((np.abs(rows.soc - 0.5) < _MIDDLE_SOC) & (np.abs(rows.current_a) > _CALM_C * model.capacity_ah))
+
+
+def _has_one_load(model: Model, rows: Rows) -> bool:
+    currents_a = rows.current_a[np.abs(rows.soc - 0.5) < _MIDDLE_SOC]
+    return not len(currents_a) or bool(np.ptp(currents_a) < _CALM_C * model.capacity_ah)
 
 
 def _unseen_curve_v(model: Model, rows: Rows) -> Floats:
