@@ -177,6 +177,7 @@ def _weighed(counted: float, counted_sigma: float, filtered: float, sigma: float
     if math.isnan(apart):
         return filtered, sigma
     variance = max(sigma**2, apart**2 - counted_sigma**2)
-    weight = variance / (variance + counted_sigma**2)
-    # Both use the same voltages and the same sensor, so together they are no surer than each alone.
-    return filtered + weight * apart, (1.0 - weight) * math.sqrt(variance) + weight * counted_sigma
+    # Both use the same voltages and the same sensor. So the vaguer adds less than an independent witness would, and
+    # together they are no surer than each alone.
+    weight, share = variance**2 / (variance**2 + counted_sigma**4), variance / (variance + counted_sigma**2)
+    return filtered + weight * apart, (1.0 - share) * math.sqrt(variance) + share * counted_sigma
