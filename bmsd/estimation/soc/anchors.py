@@ -16,6 +16,7 @@ _QUIET_SHARE, _QUIET_DOUBT = 0.7, 0.6  # of such a reading: how much is bias, an
 _FULL_ERROR_V: Final = 0.005  # of the model, at the small current that ends a charge
 _FULL_SOC: Final = 0.9  # a cell below this has not taken part in the taper
 _TAPERED_C, _SHORTEST_CHARGE_S, _AT_TOP_V = 0.06, 600.0, 0.02
+_GENTLE_C: Final = 0.1
 _BOUND_SIGMAS, _BEYOND_S, _KNEE_SIGMA = 3.0, 10.0, 0.02
 _CONTRADICTION: Final = 2.0  # standard deviations
 
@@ -109,6 +110,8 @@ def anchor_at_knees(bank: Bank, duration_s: float) -> None:
         side = math.copysign(1.0, rested_v - open_circuit_v(bank.tables, soc))
         surely_v = rested_v - side * abs(drop_v)
         beyond = estimates.status[index] == TRACKING and side * (surely_v - _curve_bound_v(bank, index, soc, side)) > 0
+        # A long charge builds up more polarisation than a borrowed file knows of.
+        beyond &= side < 0 or bank.pack.recent_load_c < _GENTLE_C
         cell.beyond_s = cell.beyond_s + min(duration_s, _BEYOND_S / 3) if beyond else 0.0
         if cell.beyond_s < _BEYOND_S or not cell.sampled:
             continue

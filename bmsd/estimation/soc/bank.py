@@ -124,6 +124,7 @@ def allocate_bank(
         gated_samples=0,
         settled_s=0.0,
         leftover_v=0.0,  # of the latest innovations, what no state has taken up
+        above_top_v=0.0,
         unexplained_v=0.0,  # by the cell model and all that has been learnt of it
         unsettled=0.0,
         residual=0.0,

@@ -28,6 +28,16 @@ def curve_error_v(bank: Bank, index: int, soc: float) -> float:
     return total_v
 
 
+@inline
+def line_v(bank: Bank, index: int, soc: float) -> float:
+    """The open-circuit voltage as the cell's filter sees it: the latest line, with the learnt error."""
+    terms, mean = bank.terms, bank.belief.mean
+    total_v = terms.curve_v[index] + terms.curve_slope_v[index] * (soc - terms.surface_soc[index])
+    for mode in range(len(bank.modes_v)):
+        total_v += mean[FIRST_MODE + mode, index] * bank.modes_v[mode, index]
+    return total_v
+
+
 @kernel
 def curve_error_variance(bank: Bank, index: int, soc: float) -> float:
     root, variance = bank.belief.root, 0.0

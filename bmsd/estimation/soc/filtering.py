@@ -3,6 +3,7 @@
 import math
 from typing import Final
 
+from bmsd.cell.lookup import open_circuit_v
 from bmsd.estimation.soc.anchors import anchor_at_knees
 from bmsd.estimation.soc.bank import (
     BIAS,
@@ -20,8 +21,8 @@ from bmsd.estimation.soc.bank import (
     Bank,
 )
 from bmsd.estimation.soc.capacity_state import watch_misfit
-from bmsd.estimation.soc.curve_error import curve_error_v
-from bmsd.estimation.soc.initial_soc import find_initial_soc, widen_soc
+from bmsd.estimation.soc.curve_error import line_v
+from bmsd.estimation.soc.initial_soc import MOST_ABOVE_TOP_V, find_initial_soc, widen_soc
 from bmsd.estimation.soc.least_bound import keep_least_bound
 from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
 from bmsd.estimation.soc.process_model import move_points, plan_step
@@ -47,6 +48,7 @@ _LEFTOVER_S: Final = 2.0
 _UNSETTLED: Final = 1.0  # of throughput after a gap, in which a misfit may as well be one of SOC
 _SETTLED_S: Final = 30.0
 _WIDE_SOC_SIGMA, _WIDENED = 0.05, 1.5
+_NEARLY_FULL, _HIGHEST_SOC = 0.9, 1.01
 _ASSUMED_C: Final = 25.0  # until a temperature arrives
 
 
@@ -125,7 +127,8 @@ def _restart_doubted(bank: Bank, first: int, last: int) -> bool:
         else:
             soc_sigma = sigma_of(bank.belief, SOC, index)
             variance = terms.expected_variance[index] + terms.sample_variance[index]
-            excess = (bank.estimates.sample_v[index] - terms.expected_v[index]) ** 2 / variance - _FULL_TRUST**2
+            apart_v = bank.estimates.sample_v[index] - terms.expected_v[index] - _above_top_v(bank, index)
+            excess = apart_v**2 / variance - _FULL_TRUST**2
             # A bound that was as wide before holds what this voltage would say, which must not count twice.
             if excess < 0.0 and soc_sigma < max(_WIDE_SOC_SIGMA, _WIDENED * cell.sampled_sigma):
                 continue
@@ -139,6 +142,16 @@ def _restart_doubted(bank: Bank, first: int, last: int) -> bool:
 
 
 @inline
+def _above_top_v(bank: Bank, index: int) -> float:
+    """The part of a nearly full cell's voltage that no SOC explains. Left in, it would be put down to capacity."""
+    soc, sample_v, tables = bank.belief.mean[SOC, index], bank.estimates.sample_v[index], bank.tables
+    if soc < _NEARLY_FULL or sample_v > open_circuit_v(tables, 1.0) + MOST_ABOVE_TOP_V:
+        return 0.0
+    headroom_v = open_circuit_v(tables, _HIGHEST_SOC) - open_circuit_v(tables, min(soc, _HIGHEST_SOC))
+    return max(sample_v - bank.terms.expected_v[index] - headroom_v, 0.0)
+
+
+@inline
 def _gate(bank: Bank, index: int) -> None:
     cell, terms, estimates = bank.cells[index], bank.terms, bank.estimates
     if not cell.sampled:
@@ -146,7 +159,8 @@ def _gate(bank: Bank, index: int) -> None:
         return
     cell.predicted_soc, cell.predicted_sigma = bank.belief.mean[SOC, index], bank.belief.root[SOC, SOC, index]
     estimates.voltage_model_v[index] = terms.expected_v[index] - cell.busbar_ohm * bank.samples.current_a[index]
-    innovation_v = terms.innovation_v[index] = estimates.sample_v[index] - terms.expected_v[index]
+    cell.above_top_v = _above_top_v(bank, index)
+    innovation_v = terms.innovation_v[index] = estimates.sample_v[index] - terms.expected_v[index] - cell.above_top_v
     variance = terms.expected_variance[index] + terms.noise_variance[index]
     interval_s = min(cell.since_sample_s, _LOST_S)
     cell.since_sample_s, cell.sample_current_a = 0.0, bank.samples.current_a[index]
@@ -196,7 +210,7 @@ def _check(bank: Bank, index: int) -> None:
         total += mean[state, index]
     if not math.isfinite(total):
         _recover(bank, index)
-    mean[SOC, index] = min(max(mean[SOC, index], -0.05), 1.01)
+    mean[SOC, index] = min(max(mean[SOC, index], -0.05), _HIGHEST_SOC)
     mean[HYSTERESIS, index] = min(max(mean[HYSTERESIS, index], -1.5), 1.5)
     mean[INVERSE_CAPACITY, index] = min(max(mean[INVERSE_CAPACITY, index], 0.6), 4.0)
     mean[RESISTANCE, index] = min(max(mean[RESISTANCE, index], 0.2), 10.0)
@@ -264,11 +278,12 @@ def _report(bank: Bank, index: int) -> None:
     out.soh_resistance_sigma[index] = sigma_of(belief, RESISTANCE, index)
     error_v = terms.rest_error_v[index] * mean[REST_ERROR, index] + terms.load_error_v[index] * mean[LOAD_ERROR, index]
     cell = bank.cells[index]
-    out.voltage_offset_v[index] = cell.unexplained_v = error_v + mean[OFFSET, index] + cell.leftover_v
+    cell.unexplained_v = error_v + mean[OFFSET, index] + cell.leftover_v
+    out.voltage_offset_v[index] = cell.unexplained_v + cell.above_top_v
     slow_v = terms.third_pair_v[index] * mean[THIRD_PAIR, index] + terms.fourth_pair_v[index] * mean[FOURTH_PAIR, index]
-    if bank.tuning.in_doubt:
+    if bank.tuning.in_doubt and cell.linear_sigma > 0.0:
         surface_soc = mean[SOC, index] - terms.lag_h[index] * mean[THIRD_PAIR, index]
-        out.voltage_offset_v[index] += curve_error_v(bank, index, surface_soc)
+        out.voltage_offset_v[index] += line_v(bank, index, surface_soc) - open_circuit_v(bank.tables, surface_soc)
         out.voltage_offset_v[index] -= mean[RESISTANCE, index] * (mean[SLOW_RESISTANCE, index] - 1.0) * slow_v
     if cell.sampled:
         out.sample_a[index] = bank.samples.current_a[index] - bank.pack.bias_a

@@ -29,6 +29,7 @@ from bmsd.estimation.soc.srukf import detach_states, restart_state, sigma_of
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
 
+MOST_ABOVE_TOP_V: Final = 0.4  # a reading beyond this is wild
 _TRIMMINGS, _TRIMMED_BEYOND = 4, 3.0
 _STEP: Final = 1.0 / (GRID_POINTS - 1)
 _STORED_TRUST: Final = 0.9  # the chance that a stored SOC is right
@@ -90,7 +91,10 @@ def _likelihood(bank: Bank, index: int, soc: float) -> float:
     variance += (size_ah * fourth_ohm * past.fourth_sigma_c) ** 2 + (
         sigma_of(bank.belief, RESISTANCE, index) * drop_v
     ) ** 2
-    squared = (bank.estimates.sample_v[index] - expected_v) ** 2 / variance
+    apart_v = bank.estimates.sample_v[index] - expected_v
+    # A cell that stands above the whole curve is full, and not wherever the model is vaguest.
+    above_top = soc > 1.0 - _STEP / 2 and 0.0 < apart_v < MOST_ABOVE_TOP_V
+    squared = min(apart_v**2 / variance, 1.0) if above_top else apart_v**2 / variance
     return (1.0 + squared / _DEGREES) ** (-(_DEGREES + 1) / 2) / math.sqrt(variance)
 
 
