@@ -1,5 +1,6 @@
 """`bmsd learn` on packs whose cells are known exactly. The prior is another chemistry's, and 20% too large."""
 
+import os
 import tomllib
 
 import numpy as np
@@ -132,11 +133,20 @@ def test_logs_that_would_teach_something_false_are_refused_and_leave_no_file(spo
     assert not list(tmp_path.glob("mine.*"))
 
 
+def test_a_log_whose_name_is_not_utf8_is_learnt_from(tmp_path):
+    (log := tmp_path / os.fsdecode(b"m\xe4rz.log")).write_text(log_text(drive(TRUE)[0]))
+    package.learn(log, write_config(tmp_path, DATASHEET), out=tmp_path / "mine.toml")
+    assert load_cell_file(tmp_path / "mine.toml").provenance.files == ("m?rz.log",)
+    assert "m?rz.log" in (tmp_path / "mine.html").read_text()
+
+
 def test_neither_the_cell_file_in_use_nor_the_configuration_is_overwritten(tmp_path):
     (tmp_path / "mine.toml").write_text((shipped.CELLS / "lg-18650hg2.toml").read_text())
     config = write_config(tmp_path, 'cell = "mine.toml"')
     (log := tmp_path / "drive.html").write_text("")
+    (tmp_path / "other.toml").write_text(config.read_text())
     for out, message in (
+        ("other.toml", "is no cell file"),
         ("mine.toml", "the cell file that"),
         ("pack.toml", "overwritten"),
         ("drive.toml", "overwritten"),

@@ -4,7 +4,7 @@ import math
 from typing import Final
 
 from bmsd.cell.lookup import bounded_soc_at_rest, curve_doubt_v, open_circuit_slope_v, open_circuit_v, soc_at_rest
-from bmsd.estimation.soc.bank import BIAS, RESISTANCE, SOC, Bank
+from bmsd.estimation.soc.bank import BIAS, FOURTH_PAIR, RESISTANCE, SLOW_RESISTANCE, SOC, THIRD_PAIR, Bank
 from bmsd.estimation.soc.srukf import IGNORED_VARIANCE, correct, expect_output, sigma_of, spread_sigma_points
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.lanes import WIDTH, load, store
@@ -108,7 +108,9 @@ def anchor_at_knees(bank: Bank, duration_s: float) -> None:
         drop_v = max(belief.mean[RESISTANCE, index], 1.0) * estimates.sample_drop_v[index]
         rested_v = estimates.sample_v[index] + drop_v
         side = math.copysign(1.0, rested_v - open_circuit_v(bank.tables, soc))
-        surely_v = rested_v - side * abs(drop_v)
+        slow_v = terms.third_pair_v[index] * belief.mean[THIRD_PAIR, index]
+        slow_v += terms.fourth_pair_v[index] * belief.mean[FOURTH_PAIR, index]
+        surely_v = rested_v - side * (abs(drop_v) + _BOUND_SIGMAS * belief.mean[SLOW_RESISTANCE, index] * abs(slow_v))
         beyond = estimates.status[index] == TRACKING and side * (surely_v - _curve_bound_v(bank, index, soc, side)) > 0
         # A long charge builds up more polarisation than a borrowed file knows of.
         beyond &= side < 0 or bank.pack.recent_load_c < _GENTLE_C

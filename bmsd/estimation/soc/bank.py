@@ -112,11 +112,13 @@ def allocate_bank(
         linear_soc=0.5,
         linear_sigma=0.0,
         unfollowed=math.inf,
-        # The ground that the cell has covered since it started, and its SOC before the correction in hand.
+        # The ground that the cell has covered since it started, and its SOC and capacity before the correction in hand.
         lowest_soc=1.0,
         highest_soc=0.0,
         predicted_soc=0.0,
         predicted_sigma=0.0,
+        predicted_inverse=1.0,
+        predicted_inverse_sigma=0.0,
         sampled=False,
         since_sample_s=math.inf,
         sample_current_a=math.nan,

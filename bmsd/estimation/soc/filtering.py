@@ -23,7 +23,7 @@ from bmsd.estimation.soc.bank import (
 from bmsd.estimation.soc.capacity_state import watch_misfit
 from bmsd.estimation.soc.curve_error import line_v
 from bmsd.estimation.soc.initial_soc import MOST_ABOVE_TOP_V, find_initial_soc, widen_soc
-from bmsd.estimation.soc.least_bound import keep_least_bound
+from bmsd.estimation.soc.least_bound import keep_least_bound, note_prediction
 from bmsd.estimation.soc.measurement_model import set_terms, voltages_of_points
 from bmsd.estimation.soc.process_model import move_points, plan_step
 from bmsd.estimation.soc.srukf import (
@@ -157,7 +157,8 @@ def _gate(bank: Bank, index: int) -> None:
     if not cell.sampled:
         terms.innovation_v[index], terms.noise_variance[index] = 0.0, IGNORED_VARIANCE
         return
-    cell.predicted_soc, cell.predicted_sigma = bank.belief.mean[SOC, index], bank.belief.root[SOC, SOC, index]
+    if bank.tuning.in_doubt:
+        note_prediction(bank, index)
     estimates.voltage_model_v[index] = terms.expected_v[index] - cell.busbar_ohm * bank.samples.current_a[index]
     cell.above_top_v = _above_top_v(bank, index)
     innovation_v = terms.innovation_v[index] = estimates.sample_v[index] - terms.expected_v[index] - cell.above_top_v
@@ -231,7 +232,8 @@ def _recover(bank: Bank, index: int) -> None:
         restart_state(belief, state, index, 0.0, 1.0 if state >= FIRST_MODE else 0.0)
     if tuning.in_doubt:
         restart_state(belief, SLOW_RESISTANCE, index, 1.0, tuning.slow_resistance_sigma)
-    bank.cells[index].leftover_v, bank.cells[index].linear_soc, bank.cells[index].linear_sigma = 0.0, 0.5, 0.0
+    cell = bank.cells[index]
+    cell.leftover_v, cell.above_top_v, cell.linear_soc, cell.linear_sigma = 0.0, 0.0, 0.5, 0.0
     belief.mean[SOC, index] = _known_or(estimates.soc[index], 0.5)
     restart_state(
         belief, INVERSE_CAPACITY, index, _known_or(1.0 / estimates.soh_capacity[index], 1.0), tuning.capacity_sigma

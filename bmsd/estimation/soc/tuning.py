@@ -38,7 +38,7 @@ def tuning_for(settings: EstimatorSettings, cell: PackCell) -> Record:
         # A misfit that keeps its sign over this much throughput is put down to capacity, which may then move faster.
         misfit_soc=0.2,
         misfit_sigmas=0.71,
-        misfit_walk=0.3,
+        misfit_walk=0.15 if cell.borrowed else 0.3,  # much of a borrowed file's misfit is its own
         # The model's error, as multiples of the cell file's figures, and how far and long it stays the same.
         rest_error_ratio=1.0,
         rest_error_soc=0.08 if in_doubt else 0.016,

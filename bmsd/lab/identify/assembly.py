@@ -80,7 +80,8 @@ def write_cell_file(cell: CellFile, path: Path) -> None:
         for key, value in section.items():
             is_numbers = isinstance(value, tuple) and value and not isinstance(value[0], str)
             lines.append(f"{key} = {_array(value)}" if is_numbers else tomli_w.dumps({key: value}).rstrip())
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    # A file's name need not be valid UTF-8, and is encoded before the old file is emptied.
+    path.write_bytes(("\n".join(lines) + "\n").encode(errors="replace"))
 
 
 def _array(values: tuple[Any, ...], indent: str = "") -> str:

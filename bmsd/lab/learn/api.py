@@ -90,6 +90,8 @@ def _make_room(target: Path, logs: list[Path], config: Config) -> None:
             "Give another name, read the report, and then point pack.cell at the new file."
         )
     refuse_to_overwrite([*logs, config.source, *config.dbc], (target, target.with_suffix(".html")))
+    if target.is_file() and target.stat().st_size and b"[open_circuit]" not in target.read_bytes():
+        raise InputError(f"--out {target}: this file is there already, and is no cell file. Give another name.")
     target.parent.mkdir(parents=True, exist_ok=True)  # now, and not after the fit
 
 

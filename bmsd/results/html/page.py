@@ -21,7 +21,8 @@ def render(template: Path, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
-    return environment.get_template(template.name).render(version=__version__, **values)
+    page = environment.get_template(template.name).render(version=__version__, **values)
+    return page.encode(errors="replace").decode()  # a file's name need not be valid UTF-8
 
 
 def number(value: float | None, decimals: int = 0, unit: str = "") -> str:

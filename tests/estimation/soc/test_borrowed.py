@@ -97,6 +97,16 @@ def test_the_knee_of_an_lfp_curve_overrules_a_start_on_its_plateau():
     assert errors(rig)[0].max() < 0.06
 
 
+def test_an_lfp_charge_ends_above_the_borrowed_curve_and_leaves_the_capacity_alone():
+    pack = {"series": 4, "cell": "generic-lfp", "cell_capacity_ah": 2.06, "cell_resistance_ohm": 0.016}
+    phases = [{"kind": "load", "current_a": 30, "until_soc": 0.1}, {"kind": "charge"}]
+    rig = rig_for(scenario(1.0, "a123-lfp") | {"phases": phases}, **merged(LFP, SMALL | {"pack": pack}))
+    assert rig.run_until(lambda: rig.plant.finished, 8 * 3600)
+    assert rig.plant.cells.soc.max() > 0.99
+    np.testing.assert_allclose(rig.snapshot.estimated.cells.soh_capacity, 1, atol=0.07)
+    assert not raised(rig)
+
+
 def test_a_full_cell_is_bled_and_even_ones_are_not_though_every_soc_is_in_doubt():
     cells = {"soc_spread": 0, "capacity_spread": 0, "leakage_spread": 0, "odd": [{"cell": 2, "soc": 0.86}]}
     rig = rig_for(

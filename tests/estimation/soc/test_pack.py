@@ -51,6 +51,13 @@ def test_a_drain_too_small_for_the_sensor_does_not_freeze_soc():
     assert np.abs(error(rig)).max() < 0.03
 
 
+def test_a_cell_that_stands_above_the_whole_curve_starts_full():
+    rig = rig_for({"step_s": 1, "cells": {"soc": 1}})
+    rig.inject("soc_step", 0.025, cell=0)
+    rig.run(5)
+    assert rig.snapshot.estimated.cells.soc[0] == pytest.approx(1, abs=0.011)
+
+
 def test_busbars_are_not_taken_for_cell_resistance():
     rig = closed_rig(
         {"step_s": 0.5, "cells": {"resistance_spread": 0}}, pack={"busbar_resistance_ohm": [1e-3] + [0] * 11}
