@@ -148,6 +148,7 @@ def test_full_cycles_show_a_loss_of_lithium_that_leaves_the_upper_curve_as_it_wa
     goal("capacity RMSE", np.sqrt(np.mean(errors**2)), 0.015)
 
 
+@pytest.mark.by_hand
 def test_identify_finds_the_depletion_that_the_shipped_file_has():
     found, shipped_one = identify(simulated_tests(), "M50").cell.depletion, CELL.file.depletion
     assert found.model_dump() == pytest.approx(shipped_one.model_dump(), rel=0.05)

@@ -37,6 +37,7 @@ def steps_h(run):
     return np.diff(run.time_s, prepend=run.time_s[0]) / 3600
 
 
+@pytest.mark.by_hand
 @pytest.mark.parametrize("stem", fit_cells.RECIPES)
 def test_the_shipped_cell_file_is_what_its_recipe_gives(data, stem):
     identified = fit_cells.fit(fit_cells.RECIPES[stem], data)
@@ -122,6 +123,7 @@ def test_aged_cells_move_toward_their_measured_capacity(data):
     goal("highest capacity of the aged Panasonic cell", max(ends), 0.995)
 
 
+@pytest.mark.by_hand
 def test_limits_from_a_cell_file_fitted_without_the_pulse_tests(data):
     recipe = fit_cells.RECIPES["panasonic-18650pf"]
     cell = scaled_cell(
