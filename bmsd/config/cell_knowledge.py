@@ -7,7 +7,7 @@ from bmsd.config.pack import Pack
 
 Level = Literal["generic", "datasheet", "curve", "learned", "laboratory"]
 
-_DATASHEET_KEYS: Final = ("cell_capacity_ah", "cell_resistance_ohm", "cell_ocv")
+BORROWING_KEYS: Final = ("cell_capacity_ah", "cell_resistance_ohm", "cell_ocv")
 _LEARN: Final = "run `bmsd learn` on the pack's own drives, charges and rests"
 _HEADLINES: Final[dict[Level, str]] = {
     "generic": "The cell's capacity is not given, so SOC, energy and limits may be far off",
@@ -46,7 +46,7 @@ class CellKnowledge(NamedTuple):
 
 def cell_knowledge(pack: Pack, file: CellFile) -> CellKnowledge:
     """`file` is the one that `pack.cell` names."""
-    given = [f"`pack.{key}`" for key in _DATASHEET_KEYS if getattr(pack, key) is not None]
+    given = [f"`pack.{key}`" for key in BORROWING_KEYS if getattr(pack, key) is not None]
     level, warnings = _level(pack, file), []
     advice = file.doubt.advice if file.doubt.advice and not given and level != "generic" else _NEXT_STEPS[level]
     if level in ("datasheet", "curve") and pack.cell_resistance_ohm is None:

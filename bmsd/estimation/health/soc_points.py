@@ -38,7 +38,7 @@ class Point(NamedTuple):
 
 def tested_range(cell: PackCell) -> Record:
     """Where the file knows how much a cut-off leaves behind. Another cell's tests vouch for a gentle load in a room."""
-    coverage, own = cell.file.coverage, not cell.borrowed and cell.doubt.basis != "generic"
+    coverage, own = cell.file.coverage, not cell.borrowed
     return record(
         empty_v=cell.file.voltage_min_v,
         coldest_c=min(coverage.temperature_c) if own else _ROOM_C - 2 * _NEAR_K,

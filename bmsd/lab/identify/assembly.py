@@ -28,6 +28,7 @@ from bmsd.lab.identify.undetermined import doubt_of, steady_share, unseen_load_e
 _LEAST_ERROR_V: Final = 0.002
 _LEAST_ERROR_OF_RESISTANCE: Final = 0.03
 _CALM_C, _UNSEEN_OCV_V = 0.1, 0.01
+_FINE_KEYS: Final = ("voltage_v", "capacity_ah")
 _NEAR_K: Final = 7.0
 _PRIOR_ROWS: Final = 20.0  # of the overall error, so that a corner without data does not look exact
 
@@ -60,14 +61,14 @@ def assemble(name: str, placement: Placement, model: Model, memory: Memory, rows
         },
         "doubt": doubt_of(placement, model, rows).model_dump(),
     }
-    cell = CellFile.model_validate(_plain(content | extras))
+    cell = CellFile.model_validate(rounded(content | extras, _FINE_KEYS))
     cell_tables, size_ah = build_tables(cell), cell.capacity_ah
     steady = Load(size_ah, size_ah, size_ah)
     content["coverage"]["available_capacity_ah"] = [  # type: ignore[index]
         size_ah * max(1 - reachable_soc(cell_tables, float(temperature_c), 1.0, steady, cell.voltage_min_v), 0.01)
         for temperature_c in cell.coverage.temperature_c
     ]
-    return CellFile.model_validate(_plain(content | extras))
+    return CellFile.model_validate(rounded(content | extras, _FINE_KEYS))
 
 
 def write_cell_file(cell: CellFile, path: Path) -> None:
@@ -90,11 +91,12 @@ def _array(values: tuple[Any, ...], indent: str = "") -> str:
     return "[\n" + "".join(f"{indent}    {_array(row, indent + '    ')},\n" for row in values) + f"{indent}]"
 
 
-def _plain(value: Any, digits: int = 4) -> Any:
+def rounded(value: Any, fine: tuple[str, ...] = ("voltage_v",), digits: int = 4) -> Any:
+    """Plain lists and numbers, to four digits, or six under the keys in `fine`."""
     if isinstance(value, dict):
-        return {key: _plain(each, 6 if key in ("voltage_v", "capacity_ah") else 4) for key, each in value.items()}
+        return {key: rounded(each, fine, 6 if key in fine else 4) for key, each in value.items()}
     if isinstance(value, np.ndarray | list | tuple):
-        return [_plain(each, digits) for each in value]
+        return [rounded(each, fine, digits) for each in value]
     return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 

@@ -9,6 +9,7 @@ from typing import Final
 import tomli_w
 
 from bmsd.config.cell_file import CellFile
+from bmsd.config.cell_knowledge import BORROWING_KEYS
 from bmsd.config.root import Config, ConfigLike, config_of
 from bmsd.errors import InputError, naming_files, wrong_kind
 from bmsd.files.paths import PathLike, path_of, paths_of, refuse_to_overwrite
@@ -19,7 +20,6 @@ from bmsd.records.stretch import Stretch
 from bmsd.results.progress import progress_bar
 from bmsd.store.running_record import read_running_record
 
-_BORROWING_KEYS: Final = "cell_capacity_ah", "cell_resistance_ohm", "cell_ocv"
 _READING_STEPS: Final = STEPS  # reading takes about as long as the rest
 _BAR: Final = "{l_bar}{bar}| {elapsed}"
 
@@ -107,7 +107,7 @@ def _recorded(config: Config) -> list[Stretch]:
 def _how_to_use(config: Config, target: Path | None) -> str:
     path = "the file's path" if target is None else _beside(target, config.source)
     setting = tomli_w.dumps({"cell": path}).strip()
-    stale = [key for key in _BORROWING_KEYS if getattr(config.pack, key) is not None]
+    stale = [key for key in BORROWING_KEYS if getattr(config.pack, key) is not None]
     removal = f" and remove {' and '.join(stale)}, which would override what was learnt" if stale else ""
     return f"To use it, in [pack] of {config.source} set {setting}{removal}."
 

@@ -9,6 +9,7 @@ from bmsd import __version__
 from bmsd.cell.energy import Load, reachable_soc
 from bmsd.cell.parameter_tables import build_tables
 from bmsd.config.cell_file import FORMAT_VERSION, CellFile
+from bmsd.lab.identify.assembly import rounded
 from bmsd.lab.identify.fit_rows import Rows
 from bmsd.lab.identify.surfaces import FIRST_PAIR, HYSTERESIS, KINETIC, OCV_SOC, OHMIC
 from bmsd.lab.learn.gaps import Gap, bands_of, steady_bands
@@ -75,12 +76,12 @@ def learned_file(
         },
         **_carried_over(before, prior.cell.size / parallel),
     }
-    cell_tables, steady = build_tables(CellFile.model_validate(_rounded(content))), Load(*[capacity_ah] * 3)
+    cell_tables, steady = build_tables(CellFile.model_validate(rounded(content))), Load(*[capacity_ah] * 3)
     content["coverage"]["available_capacity_ah"] = [
         capacity_ah * max(1 - reachable_soc(cell_tables, temperature_c, 1.0, steady, prior.window_v[0]), 0.01)
         for temperature_c in content["coverage"]["temperature_c"].tolist()
     ]
-    return CellFile.model_validate(_rounded(content))
+    return CellFile.model_validate(rounded(content))
 
 
 def _carried_over(before: CellFile, size: float) -> dict[str, Any]:
@@ -112,11 +113,3 @@ def _coverage(rows: Rows, parallel: int, capacity_ah: float) -> dict[str, Any]:
         "charge_current_a": [max(-each.current_a.min(), 0.0) / parallel for each in near],
         "available_capacity_ah": [capacity_ah] * len(lines),
     }
-
-
-def _rounded(value: Any, digits: int = 4) -> Any:
-    if isinstance(value, dict):
-        return {key: _rounded(each, 6 if key == "voltage_v" else 4) for key, each in value.items()}
-    if isinstance(value, np.ndarray | list | tuple):
-        return [_rounded(each, digits) for each in value]
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
