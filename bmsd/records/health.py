@@ -7,7 +7,9 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 
 from bmsd.kernels.arrays import NO_CELL, Floats, unknown
+from bmsd.records.assessment import Assessment
 
+FEWEST_PEERS: Final = 4
 # Cells that relax or cool at different rates pass for leaking, but not by this much of the capacity.
 NOTABLE_LEAK: Final = 0.012
 
@@ -45,6 +47,10 @@ class Health:
     capacity_step_cell: int = NO_CELL
     resistance_outlier_cell: int = NO_CELL
     hot_cell: int = NO_CELL
+    # Each is an Assessment: whether that warning could have been raised.
+    leak_assessment: int = Assessment.NO_DATA.value
+    capacity_step_assessment: int = Assessment.NO_DATA.value
+    resistance_assessment: int = Assessment.NO_DATA.value
 
     @classmethod
     def allocate(cls, cells: int) -> Self:

@@ -46,6 +46,8 @@ class HealthEstimator:
         )
         health.soh_capacity, health.soh_capacity_sigma, health.soh_resistance, health.core_temperature_max_c = figures
         health.leaking_cell, health.capacity_step_cell, health.resistance_outlier_cell, health.hot_cell = warnings
+        odd = self.state.odd.pack
+        health.leak_assessment, health.capacity_step_assessment = int(odd.leak_assessment), int(odd.step_assessment)
         if self._trend.add(throughput / 2, health.soh_capacity):
             self._show_trend()
         return health
@@ -80,11 +82,7 @@ class HealthEstimator:
             **{f"fade_{name}": fades[name] for name in fades.dtype.names},
             "capacity_shallow_throughput": state.capacities.cells["shallow_throughput"],
             **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2")},
-            "peers_mean": state.peers.mean,
-            "peers_covariance": state.peers.covariance,
-            "peers_hysteresis": state.peers.hysteresis,
-            "peers_leaked": state.health.leaked,
-            "peers_baseline": state.cells["baseline"],
+            **state.odd.stored_arrays(),
         }
 
     def _show_trend(self) -> None:

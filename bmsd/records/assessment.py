@@ -1,0 +1,26 @@
+"""Why an early warning cannot be judged. Silence from such a warning says nothing about the cells."""
+
+from enum import IntEnum
+from typing import Final
+
+
+class Assessment(IntEnum):
+    ASSESSED = 0
+    NO_DATA = 1
+    FEW_CELLS = 2
+    FEW_LOAD_STEPS = 3
+    POOR_TIMING = 4
+    FEW_RESTS = 5
+    FLAT_CURVE = 6
+    SHALLOW_CYCLES = 7
+
+
+REASONS: Final = {
+    Assessment.NO_DATA: "the cells have not been estimated yet",
+    Assessment.FEW_CELLS: "it needs four cells to compare",
+    Assessment.FEW_LOAD_STEPS: "the load has not changed often or far enough",
+    Assessment.POOR_TIMING: "the cells are not read in time with the current, or too coarsely",
+    Assessment.FEW_RESTS: "it needs rests that are spread over more time",
+    Assessment.FLAT_CURVE: "the pack has rested only where its voltage says little about its charge",
+    Assessment.SHALLOW_CYCLES: "the pack has not been cycled often or deeply enough",
+}
