@@ -58,6 +58,7 @@ class Bms:
             config, cell, measured, believed, estimated, health, out=snapshot.commands, log=log
         )
         self._remembering: dict[str, Remembers] = {
+            "sensors": self.sensors,
             "plausibility": self.plausibility,
             "estimator": self.estimator,
             "health": self.health,

@@ -21,6 +21,7 @@ from bmsd.config.root import Config
 from bmsd.config.signals import (
     Analogue,
     Cells,
+    CellVoltages,
     Current,
     Protection,
     RequestSource,
@@ -79,6 +80,7 @@ class Mapping(NamedTuple):
     timeouts_s: Floats  # [slot]
     covers: Bools  # [sensor, cell]
     protections: dict[Message, Protection]
+    cell_sources: list[tuple[int, float | None]]  # for each table of cell voltages: how many, and their configured lag
 
 
 @contextmanager
@@ -120,9 +122,12 @@ def resolve_mapping(config: Config) -> Mapping:
         return len(found)
 
     slot = FIRST_CELL
+    cell_sources: list[tuple[int, float | None]] = []
     with blaming(config, "signals.cell_voltage"):
         for source in _sources(config, "cell_voltage"):
-            slot += take("cell_voltage", source, slot)
+            assert isinstance(source, CellVoltages)
+            cell_sources.append((take("cell_voltage", source, slot), source.lag_s))
+            slot += cell_sources[-1][0]
         _require_every_cell(slot - FIRST_CELL, cells)
     with blaming(config, "signals.temperature"):
         for source in _sources(config, "temperature"):
@@ -141,7 +146,8 @@ def resolve_mapping(config: Config) -> Mapping:
 
     by_slot = unknown(slot)
     by_slot[list(timeouts_s)] = list(timeouts_s.values())
-    return Mapping(catalogue, readings, by_slot, np.concatenate(covers), resolve_protections(config, catalogue))
+    protections = resolve_protections(config, catalogue)
+    return Mapping(catalogue, readings, by_slot, np.concatenate(covers), protections, cell_sources)
 
 
 def _sources(config: Config, key: str) -> tuple[Source, ...]:

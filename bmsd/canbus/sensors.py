@@ -3,9 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from bmsd.canbus.current_history import note_current
 from bmsd.canbus.decoder import Plan, decode_frame, plan_for
 from bmsd.canbus.guards import ABSENT
+from bmsd.canbus.lag import longest_lag_s
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
+from bmsd.canbus.pairing import Pairing, pair_readings
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import NO_CELL, Bools, Floats
@@ -15,6 +20,8 @@ from bmsd.records.believed import NO_SIGNAL
 from bmsd.records.frames import Frames, as_frames, empty_frames
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Changes, Channels, Input, Measurements
+from bmsd.records.stored import Saved
+from bmsd.records.stored_arrays import packed, unpacked
 
 _CURRENT, _REQUEST, _CLEAR = Input.CURRENT.value, Input.REQUEST.value, Input.CLEAR_FAULTS.value
 _ROUNDING_S = 1e-6
@@ -35,8 +42,8 @@ class _Totals(NamedTuple):
 class _Derived(NamedTuple):
     totals: Table
     protected: Bools
-    cell_current_a: Floats
     requests: Changes
+    pairing: Pairing
 
 
 class Sensors:
@@ -62,7 +69,10 @@ class Sensors:
                 measured.input_protected[reading.slot] = reading.source.message in protected
 
         totals = table(_Totals, [_Totals()])
-        derived = _Derived(totals, measured.input_protected, measured.cell_current_a, measured.requests)
+        counts, lags_s = zip(*mapping.cell_sources, strict=True)
+        sources = np.repeat(np.arange(len(counts)), counts)
+        self.pairing = Pairing.allocate(measured, sources, np.array(lags_s, float), config.ratings.discharge_current_a)
+        derived = _Derived(totals, measured.input_protected, measured.requests, self.pairing)
         self._read = bind(_read, self.plan, channels, derived, example=(0.0, empty_frames(0), _CURRENT))
 
     def wanted_ids(self, bus_index: int) -> list[tuple[int, bool]]:
@@ -75,11 +85,25 @@ class Sensors:
         (
             measured.current_a,
             (measured.cell_voltage_min_v, measured.cell_voltage_max_v, measured.lowest_cell, measured.highest_cell),
-            measured.cell_sum_v,
+            (measured.cell_sum_v, measured.cell_voltage_lag_s),
             (measured.discharged_ah, measured.charged_ah, measured.frames, measured.clear_presses),
             (measured.frames_rejected, measured.counter_errors, measured.checksum_errors),
         ) = self._read(now_s, as_frames(received), current_signal)
         return measured
+
+    def save(self) -> Saved:
+        return {name: packed(array) for name, array in self._learnt().items()}
+
+    def restore(self, saved: Saved, off_s: float) -> None:
+        for name, array in self._learnt().items():
+            if (stored := unpacked(saved.get(name), array.shape)) is not None:
+                array[...] = stored
+
+    def _learnt(self) -> dict[str, Floats]:
+        """The sources' timing, by its names in the stored format."""
+        lags, names = self.pairing.lags, ("found_s", "doubt", "count", "movement_a2")
+        sources = {f"lag_{name}": lags.sources[name] for name in names}
+        return sources | {"lag_products": lags.products, "repeats": self.pairing.repeats}
 
 
 @inline
@@ -101,19 +125,20 @@ def _take_request(derived: _Derived, request: float, after_silence: bool) -> Non
 
 @inline
 def _take_frames(plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int) -> None:
-    totals, cells = derived.totals[0], len(derived.cell_current_a)
+    totals, history = derived.totals[0], derived.pairing.history
     totals.frames += len(frames)
     if counted != totals.counted:
         totals.counted, totals.last_a = counted, channels.value[max(counted, 0)]
+        if counted != NO_SIGNAL and channels.samples[counted]:
+            note_current(history, channels.time_s[counted], totals.last_a, channels.timeout_s[counted])
     for index in range(len(frames)):
         # A stamp from another clock, far ahead, would keep its signals fresh for ever.
         time_s = now_s if frames[index]["time_s"] > now_s + _ROUNDING_S else frames[index]["time_s"]
         for position in range(decode_frame(plan, channels, frames[index], time_s)):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
             value, after_silence = channels.value[slot], not held_s <= channels.timeout_s[slot]
-            if FIRST_CELL <= slot < FIRST_CELL + cells:
-                derived.cell_current_a[slot - FIRST_CELL] = _current_a(channels, counted, time_s)
-            elif slot == counted:
+            if slot == counted:
+                note_current(history, time_s, value, channels.timeout_s[slot])
                 # What flowed in a longer silence is unknown.
                 if held_s > 0.0 and not after_silence:
                     moved_ah = (totals.last_a + value) / 2 * held_s / SECONDS_PER_HOUR
@@ -159,7 +184,8 @@ def _read(
     plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int
 ) -> tuple[object, ...]:
     _take_frames(plan, channels, derived, now_s, frames, counted)
-    totals = derived.totals[0]
-    voltages, sum_v = _extremes(channels, FIRST_CELL, len(derived.cell_current_a), now_s)
+    pair_readings(derived.pairing, now_s, counted != NO_SIGNAL)
+    totals, lag_s = derived.totals[0], longest_lag_s(derived.pairing.lags)
+    voltages, sum_v = _extremes(channels, FIRST_CELL, len(derived.pairing.cells), now_s)
     counts = totals.discharged_ah, totals.charged_ah, totals.frames, totals.clear_presses
-    return _current_a(channels, counted, now_s), voltages, sum_v, counts, _rejections(plan)
+    return _current_a(channels, counted, now_s), voltages, (sum_v, lag_s), counts, _rejections(plan)

@@ -60,6 +60,10 @@ class Cells(Analogue):
     skip: Templates = ()
 
 
+class CellVoltages(Cells):
+    lag_s: Annotated[float, Field(ge=-0.5, le=4.0)] | None = None
+
+
 class Temperatures(Cells):
     covers: Literal["all", "evenly"] | tuple[tuple[int, ...], ...] | None = None
 
@@ -153,7 +157,7 @@ _Optional = BeforeValidator(_one)
 class Signals(Section):
     """`false` leaves a signal unmapped. So does leaving it out, unless the DBC is the reference one."""
 
-    cell_voltage: Annotated[tuple[Cells, ...], BeforeValidator(_groups)] = ()
+    cell_voltage: Annotated[tuple[CellVoltages, ...], BeforeValidator(_groups)] = ()
     temperature: Annotated[tuple[Temperatures, ...], BeforeValidator(_groups)] = ()
     current: Annotated[Current | None, _Optional] = None
     second_current: Annotated[Current | None, _Optional] = None

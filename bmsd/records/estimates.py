@@ -40,6 +40,7 @@ class CellEstimates(NamedTuple):
     sample_v: Floats  # that sample, less the busbar's drop
     sample_a: Floats  # the current at that sample, less the bias
     sample_drop_v: Floats  # what a new cell's resistances would have dropped at that sample
+    sample_doubt_v: Floats  # σ of that drop, as the current at the sample's moment is not known exactly
     status: Ints  # FilterStatus
     resets: Ints
 

@@ -74,11 +74,14 @@ class Measurements:
     inputs: Channels  # indexed by Input
     input_protected: Bools  # the input's frame carries a checksum
     sensor_covers: Bools  # [sensor, cell]
-    cell_current_a: Floats  # the pack current at each cell voltage's own timestamp
+    cell_current_a: Floats  # the pack current when each cell's voltage was measured
+    cell_current_doubt_a: Floats  # its standard deviation, from how much the current moved around that moment
+    cell_held: Bools  # the reading is only a repeat, and the load has changed since it was measured
     requests: Changes
 
     checks_checksums: bool = False  # some mapped message has one
     checks_counters: bool = False
+    cell_voltage_lag_s: float = nan  # the longest that the readings show of any source
 
     # Taken over fresh channels alone, at every tick.
     current_a: float = nan  # of the sensor that is being counted
@@ -106,6 +109,8 @@ class Measurements:
             input_protected=np.zeros(len(Input), np.bool_),
             sensor_covers=np.ones((sensors, cells), np.bool_),
             cell_current_a=unknown(cells),
+            cell_current_doubt_a=np.zeros(cells),
+            cell_held=np.zeros(cells, np.bool_),
             requests=Changes(unknown(_CHANGES_KEPT), np.zeros(1, np.int64)),
         )
 

@@ -43,6 +43,7 @@ class Samples(NamedTuple):
 
     voltage_v: Floats  # NaN without a new one
     current_a: Floats  # at the voltage's own moment
+    current_doubt_a: Floats
     temperature_c: Floats
     bleed_a: Floats
 
@@ -151,7 +152,7 @@ def allocate_bank(
         charging_s=0.0,
         tapered=False,
     )
-    samples = Samples(unknown(count), unknown(count), unknown(count), np.zeros(count))
+    samples = Samples(unknown(count), unknown(count), np.zeros(count), unknown(count), np.zeros(count))
     terms = Terms(*(aligned_zeros(padded(count)) for _ in Terms._fields))
     terms.noise_variance[:] = 1.0
     return Bank(

@@ -67,7 +67,9 @@ def set_terms(bank: Bank, index: int) -> None:
     fast_variance += 2 * tables.time_constants_s[3] * unsettled_v**2  # an error that lasts τ is worth 2τ of white ones
     interval_s = min(max(cell.since_sample_s, _SHORTEST_SAMPLE_S), _LONGEST_SAMPLE_S)
     step_a = 0.0 if math.isnan(cell.sample_current_a) else bank.samples.current_a[index] - cell.sample_current_a
-    timing_v = tuning.timing_error_ratio * (circuit.ohmic_ohm + circuit.kinetic_ohm) * step_a
+    sudden_ohm, doubt_a = circuit.ohmic_ohm + circuit.kinetic_ohm, bank.samples.current_doubt_a[index]
+    bank.estimates.sample_doubt_v[index] = sudden_ohm * doubt_a
+    timing_v = sudden_ohm * max(tuning.timing_error_ratio * abs(step_a), doubt_a)
     terms.noise_variance[index] = tuning.voltage_noise_v**2 + timing_v**2 + fast_variance / interval_s
     sample_variance = circuit.error_rest_v**2 + circuit.error_load_ohm**2 * (
         current_a**2 + (size_ah * pack.recent_load_c) ** 2

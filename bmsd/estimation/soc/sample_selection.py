@@ -20,7 +20,9 @@ class Feed(NamedTuple):
 
     voltage: Channels
     suspect: Bools
+    held: Bools
     current_a: Floats
+    current_doubt_a: Floats
     measured_c: Floats
     core_c: Floats
     bleed: Bools
@@ -37,10 +39,10 @@ def _take_samples(bank: Bank, feed: Feed, now_s: float) -> None:
         if feed.bleed[index] or feed.bleed[max(index - 1, 0)] or feed.bleed[min(index + 1, count - 1)]:
             feed.used_s[index] = now_s + _BLEED_SETTLE_S
         time_s = feed.voltage.time_s[index]
-        usable = time_s > feed.used_s[index] and not feed.suspect[index]
+        usable = time_s > feed.used_s[index] and not (feed.suspect[index] or feed.held[index])
         samples.voltage_v[index] = fresh(feed.voltage, index, now_s) if usable else math.nan
         feed.used_s[index] = max(feed.used_s[index], time_s)
-        samples.current_a[index] = feed.current_a[index]
+        samples.current_a[index], samples.current_doubt_a[index] = feed.current_a[index], feed.current_doubt_a[index]
         samples.bleed_a[index] = feed.bleed_a[index] if feed.bleed_a[index] > 0.0 else 0.0
         temperature_c = feed.measured_c[index] if math.isnan(feed.core_c[index]) else feed.core_c[index]
         samples.temperature_c[index] = temperature_c

@@ -53,7 +53,9 @@ class SocEstimator:
         feed = Feed(
             measured.cell_voltage,
             believed.cells.suspect,
+            measured.cell_held,
             measured.cell_current_a,
+            measured.cell_current_doubt_a,
             believed.cells.temperature_c,
             last.core_temperature_c,
             last.bleed if config.in_control else np.zeros_like(last.bleed),
