@@ -51,6 +51,7 @@ class Health:
     leak_assessment: int = Assessment.NO_DATA.value
     capacity_step_assessment: int = Assessment.NO_DATA.value
     resistance_assessment: int = Assessment.NO_DATA.value
+    resistance_detectable: float = nan  # the ratio to its neighbours from which a cell would be named
 
     @classmethod
     def allocate(cls, cells: int) -> Self:

@@ -8,14 +8,14 @@ from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.health import HealthSettings
 from bmsd.estimation.health.capacity import Capacities, update_capacities
 from bmsd.estimation.health.core_temperature import Thermals, update_temperatures
-from bmsd.estimation.health.odd_cells import OddCells, outlier, update_odd_cells
-from bmsd.estimation.health.resistance import ENOUGH_V2, build_steps, checked_resistance, take_step
-from bmsd.kernels.arrays import NO_CELL, Floats, unknown
+from bmsd.estimation.health.odd_cells import OddCells, update_odd_cells
+from bmsd.estimation.health.resistance import build_steps, checked_resistance, take_step
+from bmsd.estimation.health.resistance_outlier import ResistanceRounds, add_step, judge_rounds
+from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import kernel
-from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record
 from bmsd.records.estimates import CellEstimates
-from bmsd.records.health import FEWEST_PEERS, CellHealth
+from bmsd.records.health import CellHealth
 
 _KNEE_SOC: Final = 0.1  # below it the drop changes fast without any step of the load
 
@@ -29,8 +29,8 @@ class HealthBank(NamedTuple):
     bleed_a: Floats
     capacities: Capacities
     steps: Records
+    rounds: ResistanceRounds
     odd: OddCells
-    scores: Floats
     pack: Record
 
     @classmethod
@@ -44,12 +44,11 @@ class HealthBank(NamedTuple):
         bleed_a: Floats,
     ) -> Self:
         count = len(measured_c)
-        pack = record(
-            resistance_ratio=settings.resistance_ratio, resistive=NO_CELL, throughput=0.0, resistance_valid=False
-        )
+        pack = record(throughput=0.0, resistance_valid=False)
+        rounds = ResistanceRounds.allocate(count, settings.resistance_ratio)
         odd = OddCells.allocate(cell.tables, settings, estimates, health, measured_c, bleed_a)
         capacities = Capacities.allocate(cell, estimates, health, bleed_a)
-        memories = capacities, build_steps(count), odd, unknown(count)
+        memories = capacities, build_steps(count), rounds, odd
         thermal = Thermals(**cell.thermal.model_dump())
         return cls(cell.tables, thermal, estimates, health, measured_c, bleed_a, *memories, pack)
 
@@ -65,28 +64,19 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
     pack.resistance_valid = True
     for cell in range(len(state.steps)):
         steps = state.steps[cell]
+        steps.since_s += duration_s
         if estimates.soc[cell] > _KNEE_SOC:
-            take_step(steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], duration_s)
-        else:
-            steps.since_s += duration_s
+            weight_v2, ratio = take_step(
+                steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], estimates.sample_doubt_v[cell]
+            )
+            add_step(state.rounds, cell, weight_v2, ratio)
         ratio, sigma, valid = checked_resistance(
             estimates.soh_resistance[cell], estimates.soh_resistance_sigma[cell], steps
         )
         health.soh_resistance[cell], health.soh_resistance_sigma[cell] = ratio, sigma
         pack.resistance_valid &= valid
-    if len(state.steps) >= FEWEST_PEERS:
-        _warn(state)
+    judge_rounds(state.rounds, duration_s)
     update_odd_cells(state.odd, duration_s, current_a, removed_ah, rested_s, pack.throughput)
-
-
-@kernel
-def _warn(state: HealthBank) -> None:
-    health, pack, count, scores = state.health, state.pack, len(state.steps), state.scores
-    usual = median(health.soh_resistance, count, scores)
-    for cell in range(count):
-        excited = state.steps[cell].excitation_v2 >= ENOUGH_V2
-        scores[cell] = excited * (health.soh_resistance[cell] / usual - 1.0) / (pack.resistance_ratio - 1.0)
-    pack.resistive = outlier(scores, count, pack.resistive)
 
 
 @kernel
@@ -107,4 +97,4 @@ def update_pack_health(
             hottest_c = health.core_temperature_c[cell]
     odd = state.odd.pack
     figures = health.soh_capacity[weakest], health.soh_capacity_sigma[weakest], resistance, hottest_c
-    return figures, (odd.leaking, odd.stepped, pack.resistive, odd.hot), pack.resistance_valid, pack.throughput
+    return figures, (odd.leaking, odd.stepped, state.rounds.pack.named, odd.hot), pack.resistance_valid, pack.throughput

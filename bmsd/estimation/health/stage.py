@@ -46,7 +46,8 @@ class HealthEstimator:
         )
         health.soh_capacity, health.soh_capacity_sigma, health.soh_resistance, health.core_temperature_max_c = figures
         health.leaking_cell, health.capacity_step_cell, health.resistance_outlier_cell, health.hot_cell = warnings
-        odd = self.state.odd.pack
+        odd, rounds = self.state.odd.pack, self.state.rounds.pack
+        health.resistance_assessment, health.resistance_detectable = int(rounds.assessment), float(rounds.detectable)
         health.leak_assessment, health.capacity_step_assessment = int(odd.leak_assessment), int(odd.step_assessment)
         if self._trend.add(throughput / 2, health.soh_capacity):
             self._show_trend()
@@ -81,7 +82,8 @@ class HealthEstimator:
             **{f"capacity_{name}": counts[name] for name in counts.dtype.names},
             **{f"fade_{name}": fades[name] for name in fades.dtype.names},
             "capacity_shallow_throughput": state.capacities.cells["shallow_throughput"],
-            **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2")},
+            **{f"resistance_{name}": state.steps[name] for name in ("excitation_v2", "response_v2", "square_v2")},
+            **state.rounds.stored_arrays(),
             **state.odd.stored_arrays(),
         }
 
