@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import pickle
+import re
 import types
 
 import numpy as np
@@ -168,3 +169,21 @@ def test_frames_stamped_by_a_clock_that_is_ahead_still_go_stale():
 def test_what_is_no_stored_state_is_refused(stored):
     with pytest.raises(InputError, match="stored: should be `StoredState"):
         Bms(small_pack(), stored)
+
+
+def test_a_core_built_again_shares_no_array_with_the_last():
+    first, second = (Bms(small_pack()) for _ in range(2))
+    ours, theirs = ((*bms.publisher.schedule, *bms.estimator.bank.tables[:3]) for bms in (first, second))
+    assert not any(map(np.shares_memory, ours, theirs))
+
+
+def test_a_core_built_again_reads_files_that_have_changed(tmp_path):
+    cell, dbc = tmp_path / "cell.toml", tmp_path / "car.dbc"
+    cell.write_text(small_pack().pack.cell.read_text())
+    for capacity_ah, can_id in ((2.5, 256), (3.5, 257)):
+        cell.write_text(re.sub(r"(?m)^capacity_ah = .*", f"capacity_ah = {capacity_ah}", cell.read_text()))
+        dbc.write_text(f'VERSION ""\nBU_: B\nBO_ {can_id} Cell: 2 B\n SG_ Volts : 0|16@1+ (0.001,0) [0|0] "V" B\n')
+        pack = {"series": 1, "parallel": 1, "cell": str(cell)}
+        bms = Bms(small_pack(mode="observe", pack=pack, dbc=str(dbc), signals={"cell_voltage": "Volts"}))
+        assert bms.estimator.bank.tables.capacity_ah == capacity_ah
+        assert bms.sensors.wanted_ids(0) == [(can_id, False)]

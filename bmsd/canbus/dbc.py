@@ -97,6 +97,7 @@ class Catalogue:
         self._files = ", ".join(path.name for path in paths)
         self._by_name: dict[str, list[Message]] = defaultdict(list)
         self._by_signal: dict[str, list[Message]] = defaultdict(list)
+        self._located = _located_among(tuple(self.messages))
         for message in self.messages:
             self._by_name[message.name].append(message)
             for name in dict.fromkeys(signal.name for signal in message.signals):
@@ -118,6 +119,11 @@ class Catalogue:
 
     def locate(self, name: str) -> Located:
         """`Signal`, `Message.Signal`, or either after `Index=3:`."""
+        if name not in self._located:
+            self._located[name] = self._search(name)
+        return self._located[name]
+
+    def _search(self, name: str) -> Located:
         *indices, qualified = name.split(":")
         message_name, _, signal_name = qualified.rpartition(".")
         self._refuse_if_flawed(qualified)
@@ -145,6 +151,12 @@ class Catalogue:
     def _refuse_if_flawed(self, name: str) -> None:
         if name in self._flaws:
             raise ValueError(f"{name} cannot be used: {self._flaws[name]}")
+
+
+@functools.lru_cache(maxsize=8)
+def _located_among(messages: tuple[Message, ...]) -> dict[str, Located]:
+    """What has been found so far. A file that has changed is parsed into other messages, so nothing stale is met."""
+    return {}
 
 
 @functools.cache

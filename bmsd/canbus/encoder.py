@@ -1,5 +1,6 @@
 """The encode plan: which frames go out when, and which values fill them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Final, NamedTuple
@@ -68,6 +69,13 @@ class Schedule(NamedTuple):
 
 
 def schedule_for(writings: Sequence[Writing], protections: Mapping[Message, Protection] | None = None) -> Schedule:
+    """Each caller gets counters and clocks of its own."""
+    return Schedule._make(part.copy() for part in _planned(tuple(writings), tuple((protections or {}).items())))
+
+
+@functools.lru_cache(maxsize=8)
+def _planned(writings: tuple[Writing, ...], protected: tuple[tuple[Message, Protection], ...]) -> Schedule:
+    protections = dict(protected)
     by_message: dict[tuple[int, Message], dict[tuple[Condition, ...], list[Writing]]] = {}
     for writing in writings:
         frames = by_message.setdefault((writing.bus, writing.target.message), {})
@@ -77,7 +85,7 @@ def schedule_for(writings: Sequence[Writing], protections: Mapping[Message, Prot
     guards: list[Guard] = []
     fields: list[Field] = []
     for (bus, message), frames in by_message.items():
-        guards.append(build_guard(message, (protections or {}).get(message) or declared_protection(message), fields))
+        guards.append(build_guard(message, protections.get(message) or declared_protection(message), fields))
         flags = EXTENDED * message.is_extended_frame | FD * (message.is_fd or message.length > FRAME_LENGTHS[0])
         unselected = frames.pop(()) if () in frames and len(frames) > 1 else []
         for position, (selection, own) in enumerate(frames.items()):

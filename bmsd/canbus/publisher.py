@@ -1,5 +1,6 @@
 """The last stage: the snapshot becomes frames."""
 
+import functools
 import struct
 from collections.abc import Iterator
 from operator import attrgetter
@@ -146,12 +147,13 @@ def _writings(config: Config, catalogue: Catalogue) -> list[Writing]:
         return []
     bus = 0 if config.output.bus is None else bus_index(config, config.output.bus)
     cells, writings = config.pack.series, []
+    is_sealed = functools.cache(lambda message: declared_protection(message) is not None)
     for name, slot, factor, offset in _reference_signals(cells):
         target = catalogue.locate(name)
         period_s = (target.message.cycle_time or 100) / 1000
         if target.message.name == "BmsCell":
             period_s = max(period_s, cells / _CELL_FRAMES_PER_S)
-        commands = declared_protection(target.message) is not None
+        commands = is_sealed(target.message)
         is_limit = slot < len(NAMES) and _is_limit(NAMES[slot])
         writings.append(Writing(target, slot, period_s, bus, factor, offset, commands, is_limit))
     if not config.in_control:

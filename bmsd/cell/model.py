@@ -1,14 +1,19 @@
 """The cell of a given pack: a cell file, scaled to the pack's parallel count and datasheet figures."""
 
-from typing import Final, NamedTuple
+import copy
+import functools
+from pathlib import Path
+from typing import Any, Final, NamedTuple
 
 from bmsd.cell.borrowing import RestVoltages, borrowed_file
 from bmsd.cell.equations import CellState, advance, hold_for, overpotential_v
 from bmsd.cell.parameter_tables import CellTables, build_tables
+from bmsd.config.base import MAX_TOML_MEGABYTES
 from bmsd.config.cell_doubt import Doubt
 from bmsd.config.cell_file import CellFile, load_cell_file
 from bmsd.config.cell_thermal import ThermalConstants
 from bmsd.config.pack import Pack
+from bmsd.files.text import read_text
 
 _DATASHEET_PULSE_S: Final = 10.0
 _MATCHING_PASSES: Final = 3
@@ -33,8 +38,16 @@ class PackCell(NamedTuple):
 
 
 def pack_cell(pack: Pack) -> PackCell:
-    file = load_cell_file(pack.cell)
-    return scaled_cell(file, pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm, pack.cell_ocv)
+    """Each caller gets tables of its own."""
+    figures = pack.parallel, pack.cell_capacity_ah, pack.cell_resistance_ohm, pack.cell_ocv
+    cell = _loaded(pack.cell, read_text(pack.cell, MAX_TOML_MEGABYTES), *figures)
+    return cell._replace(tables=copy.deepcopy(cell.tables))
+
+
+@functools.lru_cache(maxsize=8)
+def _loaded(path: Path, text: str, *figures: Any) -> PackCell:
+    """The text is part of the key, so a file that has changed is read again."""
+    return scaled_cell(load_cell_file(path), *figures)
 
 
 def scaled_cell(

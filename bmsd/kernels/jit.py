@@ -7,12 +7,13 @@ arrays between kernels costs no reference counting. Arithmetic follows IEEE 754:
 import functools
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from bmsd\.([\w.]+) import", re.MULTILINE)
+_TYPES: dict[Hashable, Any] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -41,8 +43,25 @@ def bind(function: Callable[..., Any], *fixed: Any, example: tuple[Any, ...] = (
     """
     if not hasattr(function, "compile"):  # the compiler is switched off
         return functools.partial(function, *fixed)
-    signature = tuple(numba.typeof(argument) for argument in (*fixed, *example))
+    signature = tuple(_type_of(argument) for argument in (*fixed, *example))
     return functools.partial(function.compile(signature), *fixed)
+
+
+def _type_of(argument: Any) -> Any:
+    """numba describes each record anew, field by field, and a replay binds every kernel again at each power-off."""
+    layout = _layout(argument)
+    if layout not in _TYPES:
+        _TYPES[layout] = numba.typeof(argument)
+    return _TYPES[layout]
+
+
+def _layout(value: Any) -> Hashable:
+    """All that decides a value's type."""
+    if isinstance(value, tuple):
+        return type(value), *map(_layout, value)
+    if isinstance(value, np.ndarray | np.void):
+        return type(value), value.dtype, value.dtype.isalignedstruct, value.ndim, value.flags.num
+    return float if type(value) is float else numba.typeof(value)
 
 
 def _compiled(function: Function, **options: Any) -> Function:
