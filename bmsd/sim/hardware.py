@@ -75,13 +75,25 @@ class Vehicle(Section):
 
 class Sensors(Section):
     cell_period_s: Positive | None = None
+    temperature_period_s: Positive | None = None
+    voltage_lag_s: Annotated[float, Field(ge=-30, le=30)] = 0.0  # behind the current
+    voltage_smoothing_s: NotNegative = 0.0
+    start_up_s: NotNegative = 0.0  # until the last board sends what it measures
+    dropouts_per_hour: NotNegative = 0.0
+    dropout_s: Positive = 10.0  # the longest
     voltage_noise_v: NotNegative = 0.0005
     voltage_offset_spread_v: NotNegative = 0.0005
+    voltage_offsets_v: dict[PositiveInt, float] = Field(default_factory=dict)  # by cell
+    voltage_step_v: NotNegative = 0.0
     bleed_error_v: NotNegative = 0.02
     current_noise_a: NotNegative | None = None
     current_bias_a: float | None = None
     current_gain: Positive = 1.0
+    current_step_a: NotNegative = 0.0
     temperature_noise_k: NotNegative = 0.1
+    temperature_offset_spread_k: NotNegative = 0.0
+    temperature_step_k: NotNegative = 0.0
+    pack_voltage_behind_contactors: bool = False
     lost_share: Fraction = 0.0
     corrupt_share: Fraction = 0.0
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.root import Config
-from bmsd.kernels.arrays import Bools, Floats, unknown
+from bmsd.kernels.arrays import Bools, Floats, Ints, unknown
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.measurements import Input
 from bmsd.sim.circuit import NEGATIVE, POSITIVE, PRECHARGE
+from bmsd.sim.lag import Lag, build_lag, follow
 from bmsd.sim.physics import World
 from bmsd.sim.random_numbers import RandomStream, normal
 from bmsd.sim.scenario import Scenario
@@ -25,6 +26,10 @@ _SUPPLY_NOISE_V: Final = 0.03
 _TEST_DWELL_S: Final = 0.5  # of each position of the isolation test switches
 _TEST_POSITIONS: Final = 4
 _POSITIVE_SWITCH, _NEGATIVE_SWITCH = 1, 2
+# What a board sends until it has measured.
+_START_UP_V: Final = 3.5
+_START_UP_C: Final = 0.0
+NO_BOARD: Final = -1
 
 
 class Instruments(NamedTuple):
@@ -32,13 +37,23 @@ class Instruments(NamedTuple):
     channels: Records  # [slot]: each one's errors
     true_inputs: Floats
     weights: Floats  # [temperature sensor, cell]
+    voltage_lag: Lag  # [cell]
+    current_lag: Lag
     settings: Record
     rng: RandomStream
 
 
+def boards_of(config: Config, covers: Bools) -> Ints:
+    """[slot]: a board reads one module's cells, and the thermistors whose first cell is among them."""
+    of_cells = np.arange(config.pack.series) // config.pack.cells_per_module
+    return np.concatenate([np.full(FIRST_CELL, NO_BOARD), of_cells, of_cells[covers.argmax(axis=1)]])
+
+
 def build_instruments(config: Config, scenario: Scenario, covers: Bools, random: np.random.Generator) -> Instruments:
     settings, cells = scenario.sensors, config.pack.series
-    channels = records(FIRST_CELL + cells + len(covers), gain=1.0, offset=0.0, noise=0.0, held=False)
+    boards = boards_of(config, covers)
+    waking_s = settings.start_up_s * (boards + 1) / (boards.max() + 1)
+    channels = records(len(boards), gain=1.0, offset=0.0, noise=0.0, step=0.0, waking_s=waking_s, held=False)
     gain, offset, noise = channels["gain"], channels["offset"], channels["noise"]
 
     range_a = config.ratings.highest_current_a
@@ -52,18 +67,30 @@ def build_instruments(config: Config, scenario: Scenario, covers: Bools, random:
     noise[FIRST_CELL : FIRST_CELL + cells] = settings.voltage_noise_v
     offset[FIRST_CELL : FIRST_CELL + cells] = settings.voltage_offset_spread_v * scatter(random, cells)
     noise[FIRST_CELL + cells :] = noise[Input.AMBIENT_TEMPERATURE] = settings.temperature_noise_k
+    rng = RandomStream.seeded(random)
+    offset[FIRST_CELL + cells :] = settings.temperature_offset_spread_k * scatter(random, len(covers))
+    for cell, offset_v in settings.voltage_offsets_v.items():
+        offset[FIRST_CELL + cell - 1] += offset_v
+    step = channels["step"]
+    step[currents] = settings.current_step_a
+    step[FIRST_CELL : FIRST_CELL + cells] = settings.voltage_step_v
+    step[FIRST_CELL + cells :] = settings.temperature_step_k
 
     return Instruments(
         readings=unknown(len(channels)),
         channels=channels,
         true_inputs=unknown(len(Input)),
         weights=covers / np.maximum(covers.sum(axis=1, keepdims=True), 1),
+        voltage_lag=build_lag(cells, max(settings.voltage_lag_s, 0), settings.voltage_smoothing_s, config.rates.loop_s),
+        current_lag=build_lag(1, max(-settings.voltage_lag_s, 0), 0, config.rates.loop_s),
         settings=record(
+            pack_voltage_behind_contactors=settings.pack_voltage_behind_contactors,
+            powered_s=0.0,  # when the boards got their supply
             bleed_error_v=settings.bleed_error_v,
             test_ohm=float(config.protection.isolation_test_ohm),
             test_dwell_s=config.rates.loop_s * math.ceil(_TEST_DWELL_S / config.rates.loop_s),
         ),
-        rng=RandomStream.seeded(random),
+        rng=rng,
     )
 
 
@@ -86,8 +113,14 @@ def _sense_isolation(instruments: Instruments, circuit: Record, pack_v: float, n
 @kernel
 def sense_inputs(instruments: Instruments, world: World, now_s: float) -> None:
     true, whole, circuit, charger = instruments.true_inputs, world.pack.whole, world.circuit, world.charger
-    true[Input.CURRENT.value] = true[Input.SECOND_CURRENT.value] = whole.current_a
-    true[Input.PACK_VOLTAGE.value] = whole.voltage_v
+    current_a, lag = whole.current_a, instruments.current_lag
+    if lag.state.acts:
+        lag.true[0] = current_a
+        follow(lag, now_s)
+        current_a = lag.shown[0]
+    true[Input.CURRENT.value] = true[Input.SECOND_CURRENT.value] = current_a
+    behind = instruments.settings.pack_voltage_behind_contactors
+    true[Input.PACK_VOLTAGE.value] = circuit.link_v if behind else whole.voltage_v
     true[Input.LINK_VOLTAGE.value] = circuit.link_v
     true[Input.REQUEST.value] = world.controls.request
     true[Input.CLEAR_FAULTS.value] = world.controls.clear_faults
@@ -117,12 +150,26 @@ def _sensed_cell_v(cells: Records, index: int, bleed_error_v: float) -> float:
 
 
 @kernel
-def take_reading(instruments: Instruments, cells: Records, slot: int) -> None:
+def sense_cells(instruments: Instruments, cells: Records, now_s: float) -> None:
+    """Boards that lag need the voltages of every step, and not only of those at which they are read."""
+    if instruments.voltage_lag.state.acts:
+        for index in range(len(cells)):
+            instruments.voltage_lag.true[index] = _sensed_cell_v(cells, index, instruments.settings.bleed_error_v)
+        follow(instruments.voltage_lag, now_s)
+
+
+@kernel
+def take_reading(instruments: Instruments, cells: Records, slot: int, now_s: float) -> None:
     channel = instruments.channels[slot]
     if channel.held:
         return
+    if channel.waking_s and now_s < instruments.settings.powered_s + channel.waking_s:
+        instruments.readings[slot] = _START_UP_V if slot < FIRST_CELL + len(cells) else _START_UP_C
+        return
     if slot < FIRST_CELL:
         true = instruments.true_inputs[slot]
+    elif slot < FIRST_CELL + len(cells) and instruments.voltage_lag.state.acts:
+        true = instruments.voltage_lag.shown[slot - FIRST_CELL]
     elif slot < FIRST_CELL + len(cells):
         true = _sensed_cell_v(cells, slot - FIRST_CELL, instruments.settings.bleed_error_v)
     else:
@@ -130,4 +177,5 @@ def take_reading(instruments: Instruments, cells: Records, slot: int) -> None:
         true = ambient_c = instruments.true_inputs[Input.AMBIENT_TEMPERATURE.value]
         for index in range(len(cells)):
             true += instruments.weights[slot - FIRST_CELL - len(cells), index] * (cells[index].surface_c - ambient_c)
-    instruments.readings[slot] = channel.gain * true + channel.offset + channel.noise * normal(instruments.rng)
+    reading = channel.gain * true + channel.offset + channel.noise * normal(instruments.rng)
+    instruments.readings[slot] = channel.step * np.rint(reading / channel.step) if channel.step else reading

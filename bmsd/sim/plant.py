@@ -17,9 +17,10 @@ from bmsd.records.measurements import Channels, Request
 from bmsd.sim import incumbent
 from bmsd.sim.charger import build_charger
 from bmsd.sim.circuit import build_circuit, build_relays, is_connected
+from bmsd.sim.dropouts import Dropouts
 from bmsd.sim.effects import Effects, Surroundings
 from bmsd.sim.injected_faults import Injection
-from bmsd.sim.instruments import Instruments, build_instruments, sense_inputs
+from bmsd.sim.instruments import Instruments, boards_of, build_instruments, sense_cells, sense_inputs
 from bmsd.sim.oracle import build_oracle, harms
 from bmsd.sim.orders import Orders
 from bmsd.sim.physics import World, advance_world
@@ -62,12 +63,13 @@ class Plant:
 
     def __init__(self, config: Config, scenario: Scenario) -> None:
         self._config = config
-        for number, odd in enumerate(scenario.cells.odd, start=1):
-            if odd.cell > config.pack.series:
-                cause = f"there is no cell {odd.cell}: the pack has {config.pack.series}"
-                raise InputError(f"{scenario.source}: cells.odd[{number}]: {cause}.")
+        named = [(f"cells.odd[{number}]", odd.cell) for number, odd in enumerate(scenario.cells.odd, start=1)]
+        for place, cell in named + [("sensors.voltage_offsets_v", cell) for cell in scenario.sensors.voltage_offsets_v]:
+            if cell > config.pack.series:
+                cause = f"there is no cell {cell}: the pack has {config.pack.series}"
+                raise InputError(f"{scenario.source}: {place}: {cause}.")
         # Separate streams, so that changing the sensors leaves the cells as they were.
-        of_cells, of_instruments, of_wire = np.random.default_rng(scenario.seed).spawn(3)
+        of_cells, of_instruments, of_wire, of_dropouts = np.random.default_rng(scenario.seed).spawn(4)
         route, rows = build_route(scenario)
         plan, heard = build_receivers(config, scenario)
         self.world = world = World(
@@ -87,6 +89,7 @@ class Plant:
         covers = resolve_mapping(config).covers
         self.instruments = build_instruments(config, scenario, covers, of_instruments)
         self.transmitters = build_transmitters(scenario.sensors, config.pack.series, len(covers), of_wire)
+        self._dropouts = Dropouts(scenario.sensors, self.transmitters, boards_of(config, covers), of_dropouts)
         self._effects = Effects(config, scenario, world, self.instruments, self.transmitters)
         self.faults: list[Injection] = []
         self._apply_faults()
@@ -131,6 +134,10 @@ class Plant:
         self.faults.remove(fault)
         self._apply_faults()
 
+    def restart_boards(self) -> None:
+        """Their supply comes back, and they start up again."""
+        self.instruments.settings.powered_s = self.now_s
+
     def step(self, now_s: float, heard: Frames) -> Frames:
         """Obey bmsd's frames, run on to `now_s`, and return the sensors' frames. They last until the next step."""
         while self._timetable and self._timetable[-1][0] <= self.now_s + _INSTANT_S:
@@ -138,6 +145,8 @@ class Plant:
             (self.inject if starts else self.remove)(fault)
         if self._driver.take(now_s):
             self.script.follow(self.now_s)
+        if self.now_s >= self._dropouts.next_s:
+            self._dropouts.strike(self.now_s)
         around = self.surroundings
         if not self._config.in_control:
             incumbent.command(self.world, self._config.ratings)
@@ -189,4 +198,5 @@ def _step(
     while from_s < now_s:
         from_s = advance_world(world, from_s, now_s)
     sense_inputs(instruments, world, now_s)
+    sense_cells(instruments, world.pack.cells, now_s)
     return transmit(transmitters, instruments, world.pack.cells, now_s)

@@ -77,11 +77,15 @@ class Rig:
         return self.run_until(lambda: self.plant.connected and contactors.state in closed, timeout_s)
 
     def restart(self, off_s: float = 0.0, remember: bool = True) -> None:
-        """Cut bmsd's power without warning, let the plant run on alone, and start again from the saved state."""
+        """Cut bmsd's power without warning, let the plant run on alone, and start again from the saved state.
+
+        The cell boards share the supply, so after any time off they start up too.
+        """
         stored = StoredState(json.loads(json.dumps(self.bms.save())), off_s) if remember else None
         if off_s > 0:
             self.now_s = round(self.now_s + off_s, 9)
             self.plant.step(self.now_s, self.sent)
+            self.plant.restart_boards()
         self._start_bms(stored)
 
     def _start_bms(self, stored: StoredState | None) -> None:

@@ -6,9 +6,11 @@ from typing import Annotated, Any, Final, Literal, Self, TypeAlias
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from bmsd.canbus import reference_frames
 from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section, read_toml, readable_version, validated
 from bmsd.config.pack import Temperature
 from bmsd.config.root import Config, ConfigLike, config_of
+from bmsd.config.signals import Signals
 from bmsd.files import shipped
 from bmsd.files.paths import PathLike, path_of
 from bmsd.sim.hardware import Cells, Charger, Circuit, Sensors, Thermal, Vehicle
@@ -16,6 +18,9 @@ from bmsd.sim.injected_faults import Fault
 
 FORMAT_VERSION: Final = 1
 DEMO_CONFIG: Final = shipped.CONFIG / "demo.toml"
+
+_TIMEOUT_TURNS: Final = 5  # of a slow sensor, or of the loop
+_TURNS_AROUND_DROPOUT: Final = 3
 
 _KEYS_OF: Final = {
     "drive": {"trace", "speed_unit", "speed_kmh", "until_soc"},
@@ -106,4 +111,19 @@ def simulated_config(config: Config, scenario: Scenario) -> Config:
     if shipped.REFERENCE_DBC not in config.dbc:
         for name in ("dbc", "signals", "output"):
             changes[name] = Config.model_fields[name].get_default(call_default_factory=True)
-    return config.model_copy(update=changes)
+    config = config.model_copy(update=changes)
+    return config.model_copy(update={"signals": _with_patience(config, scenario.sensors)})
+
+
+def _with_patience(config: Config, sensors: Sensors) -> Signals:
+    """Timeouts that suit slow boards and their dropouts, wherever the configuration sets none."""
+    signals, changes = config.signals, {}
+    for key, period_s in (("cell_voltage", sensors.cell_period_s), ("temperature", sensors.temperature_period_s)):
+        usual_s, turn_s = reference_frames.INPUTS[key][1], max(period_s or 0, config.rates.loop_s)
+        timeout_s = _TIMEOUT_TURNS * turn_s
+        if sensors.dropouts_per_hour:
+            timeout_s = max(timeout_s, sensors.dropout_s + max(usual_s, _TURNS_AROUND_DROPOUT * turn_s))
+        if timeout_s > max(usual_s, _TIMEOUT_TURNS * config.rates.loop_s):
+            given = getattr(signals if key in signals.model_fields_set else Signals.model_validate({key: True}), key)
+            changes[key] = tuple(each.model_copy(update={"timeout_s": each.timeout_s or timeout_s}) for each in given)
+    return signals.model_copy(update=changes)

@@ -1,5 +1,6 @@
 """The simulated sensors' frames, and what can befall them on the wire."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +36,10 @@ def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.r
     names = [reference_frames.INPUTS[signal.name.lower()][0] for signal in Input]
     names += reference_frames.grouped_names(reference_frames.INPUTS["cell_voltage"][0], cells)
     names += reference_frames.grouped_names(reference_frames.INPUTS["temperature"][0], sensors)
+    periods_s = {"CellVoltages": settings.cell_period_s, "Temperatures": settings.temperature_period_s}
     writings = []
     for slot, target in enumerate(map(catalogue.locate, names)):
-        period_s = (target.message.cycle_time or 0) / 1000
-        if target.message.name == "CellVoltages":
-            period_s = settings.cell_period_s or period_s
+        period_s = periods_s.get(target.message.name) or (target.message.cycle_time or 0) / 1000
         per_unit, _ = conversion(target.signal.unit, OHM) or (1.0, 0.0)
         writings.append(Writing(target, slot, period_s, factor=1 / per_unit))
     plan = schedule_for(sorted(writings, key=lambda writing: writing.target.message.frame_id))
@@ -50,7 +50,7 @@ def build_transmitters(settings: Sensors, cells: int, sensors: int, random: np.r
         slots[index, : row.last - row.first] = plan.parts["slot"][row.first : row.last]
     return Transmitters(
         plan=plan,
-        schedule=records(count, silent=False, corrupt=False, repeated=False),
+        schedule=records(count, silent=False, corrupt=False, repeated=False, quiet_until_s=-math.inf),
         slots=slots,
         latest=empty_frames(len(plan.guards)),
         wire=record(lost_share=settings.lost_share, corrupt_share=settings.corrupt_share),
@@ -77,12 +77,12 @@ def transmit(transmitters: Transmitters, instruments: Instruments, cells: Record
     plan, rng, sent, count = transmitters.plan, transmitters.rng, transmitters.sent, 0
     for index in range(len(plan.rows)):
         row, trouble = plan.rows[index], transmitters.schedule[index]
-        if not take_due(plan, row, instruments.readings, now_s) or trouble.silent:
+        if not take_due(plan, row, instruments.readings, now_s) or trouble.silent or now_s < trouble.quiet_until_s:
             continue
         if not (trouble.repeated and transmitters.latest[row.guard]["length"]):
             for position in range(transmitters.slots.shape[1]):
                 if transmitters.slots[index, position] != ABSENT:
-                    take_reading(instruments, cells, transmitters.slots[index, position])
+                    take_reading(instruments, cells, transmitters.slots[index, position], now_s)
             write_frame(plan, row, instruments.readings, now_s, transmitters.latest[row.guard])
         sent[count] = transmitters.latest[row.guard]
         sent[count]["time_s"] = now_s
