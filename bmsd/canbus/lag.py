@@ -31,6 +31,7 @@ _FEWEST, _MEMORY = 40.0, 2000.0  # changes
 _LARGEST_STEP: Final = 4.0  # in notable changes of the current: a larger one counts no more
 _OUTLIER: Final = 5.0  # times the usual change of voltage for that change of current
 _CLEARLY_LESS: Final = 0.85
+_LEAST_GAIN: Final = 0.002  # of all the changes: two low-passes are no better a model of polarisation than this
 _LEAST_EXPLAINED: Final = 0.3
 _FIRST_DOUBT: Final = 0.5
 
@@ -81,7 +82,7 @@ def longest_lag_s(lags: Lags) -> float:
 @inline
 def reach_of(source: Record) -> float:
     """A lag comes of polling and buffering, so it varies by about its own size."""
-    return max(abs(lag_of(source)), _LEAST_REACH_S)
+    return abs(lag_of(source)) + _LEAST_REACH_S
 
 
 @kernel
@@ -145,19 +146,19 @@ def refit(lags: Lags, number: int) -> None:
         residuals[lag] = _residual_v2(products[lag])
     best = _NO_LAG
     for lag in range(len(LAGS_S)):
-        # A slow current sensor gives several lags the same sample, and the least of them is meant.
-        tied = residuals[lag] == residuals[best] and abs(LAGS_S[lag]) < abs(LAGS_S[best])
-        if residuals[lag] < residuals[best] or tied:
+        # A slow current sensor gives several lags the same sample, and the last of them is that sample's age.
+        if residuals[lag] < residuals[best] or (residuals[lag] == residuals[best] and best != _NO_LAG):
             best = lag
-    if residuals[best] > _CLEARLY_LESS * residuals[_NO_LAG] and not source.found_s * LAGS_S[best] > 0.0:
+    total = products[_NO_LAG, _VOLTAGE, _VOLTAGE]
+    clear = residuals[best] < min(_CLEARLY_LESS * residuals[_NO_LAG], residuals[_NO_LAG] - _LEAST_GAIN * total)
+    if not (clear or source.found_s * LAGS_S[best] > 0.0):
         best = _NO_LAG
-    sums = products[best]
-    explained = 1.0 - residuals[best] / sums[_VOLTAGE, _VOLTAGE]
+    explained = 1.0 - residuals[best] / total
     source.found_s = LAGS_S[best] if explained > _LEAST_EXPLAINED else math.nan
     # All that is left is put down to timing, at the lag that is in use.
     used = best
     for lag in range(len(LAGS_S)):
         if abs(LAGS_S[lag] - lag_of(source)) < abs(LAGS_S[used] - lag_of(source)):
             used = lag
-    doubt2 = max(residuals[used], 0.0) / (sums[_VOLTAGE, _VOLTAGE] / sums[_CURRENT, _CURRENT] * source.movement_a2)
+    doubt2 = max(residuals[used], 0.0) / (total / products[used, _CURRENT, _CURRENT] * source.movement_a2)
     source.doubt = math.sqrt(doubt2) if doubt2 < 1.0 else 1.0

@@ -21,6 +21,8 @@ from bmsd.link.odometer import pack_voltage_v
 from bmsd.records.commands import Constraint
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input
+from bmsd.records.assessment import Assessment
+from bmsd.records.early_warnings import assessments
 from bmsd.records.snapshot import Snapshot
 from bmsd.web import metric_table as table
 from bmsd.web.view import fresh_values
@@ -94,6 +96,12 @@ def _states(snapshot: Snapshot) -> Iterator[Metric]:
     yield _one_of("charge_state", "1 for the state of charging.", snapshot.commands.charge_state)
     yield _one_of("closing_obstacle", "1 for why the contactors are not closing.", contactors.obstacle)
     yield _one_of("charge_obstacle", "1 for why the pack is not being charged.", snapshot.commands.charge_obstacle)
+    assessed = [
+        ((warning, each.name.lower()), each is state)
+        for warning, state in assessments(snapshot.health).items()
+        for each in Assessment
+    ]
+    yield _family("assessment", "1 for why an early warning can or cannot be judged.", ("warning", "state"), assessed)
     relays = [((relay,), getattr(contactors, f"close_{relay}")) for relay in ("negative", "precharge", "positive")]
     yield _family("relay_command_closed", "1 while the relay is told to close.", ("relay",), relays)
     yield _single("closing_refused", "1 while something keeps the contactors from closing.", bool(contactors.refusal))

@@ -15,6 +15,7 @@ from bmsd.link.histogram import BUCKETS_S, Durations
 from bmsd.link.messages import Reading
 from bmsd.link.odometer import pack_voltage_v
 from bmsd.records.commands import Constraint, Limits
+from bmsd.records.early_warnings import not_assessable
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Channels, Input
 from bmsd.records.obstacles import REMEDIES, Obstacle
@@ -157,6 +158,7 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "bleeding": commands.bleed.tolist(),
         "faults": faults,
         "not_monitored": snapshot.faults.states.count(FaultState.NOT_MONITORED),
+        "not_assessable": not_assessable(health),
         "diagnoses": len(snapshot.faults.table),
         "loop": {
             "period_ms": 1e3 * config.rates.loop_s,

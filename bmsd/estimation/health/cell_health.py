@@ -97,4 +97,4 @@ def update_pack_health(
             hottest_c = health.core_temperature_c[cell]
     odd = state.odd.pack
     figures = health.soh_capacity[weakest], health.soh_capacity_sigma[weakest], resistance, hottest_c
-    return figures, (odd.leaking, odd.stepped, state.rounds.pack.named, odd.hot), pack.resistance_valid, pack.throughput
+    return figures, (odd.leaking, odd.stepped, state.rounds.named[0], odd.hot), pack.resistance_valid, pack.throughput

@@ -17,7 +17,7 @@ _LARGEST_STEP_V: Final = 0.05  # a larger one counts no more than this
 _QUICK_S, _LONGEST_S = 12.0, 65.0  # a step that takes longer than the first must be larger in proportion
 _MEMORY_V2: Final = 0.06
 _ENOUGH_V2: Final = 0.005
-_MODEL_ERROR: Final = 0.03
+_MODEL_ERROR, _STEP_ERROR = 0.03, 0.14  # of the figure, and of one large step
 _HALVING_DOUBT: Final = 0.3  # of the step: with so much doubt about its current, it counts half
 _LOWEST, _HIGHEST = -1.0, 10.0  # of one step's ratio, until there have been enough to judge it by
 _GLITCH_SIGMAS, _LEAST_SPREAD = 4.0, 0.25
@@ -72,4 +72,5 @@ def checked_resistance(resistance: float, sigma: float, steps: Record) -> tuple[
     apart = abs(by_steps - resistance)
     bracket = by_steps * (1.0 / correlation - correlation) / 4
     agreed = correlation > _CLOSELY_RELATED and apart < 3 * sigma + 0.15 * by_steps
-    return by_steps, max(_MODEL_ERROR * by_steps, apart / 3, bracket), agreed
+    error = max(_MODEL_ERROR, _STEP_ERROR * _LARGEST_STEP_V / math.sqrt(steps.excitation_v2))
+    return by_steps, max(error * by_steps, apart / 3, bracket), agreed

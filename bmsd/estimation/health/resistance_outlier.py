@@ -8,11 +8,11 @@ Short rounds soon find a gross fault. Long ones average the noise down, and find
 """
 
 import math
-from typing import Final, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.kernels.arrays import NO_CELL, Floats, unknown
+from bmsd.kernels.arrays import NO_CELL, Floats, Ints, unknown
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record, records
@@ -37,6 +37,7 @@ class ResistanceRounds(NamedTuple):
     cells: Records  # [length of round, cell]
     rounds: Records  # [length of round]
     pack: Record
+    named: Ints  # one number
     ratios: Floats
     excess: Floats
     scratch: Floats
@@ -46,18 +47,18 @@ class ResistanceRounds(NamedTuple):
         pack = record(
             least_bound=ratio - 1.0,
             threshold=math.log(count * len(_ROUNDS_V2) / _FALSE_ALARMS),
-            named=NO_CELL,
             assessment=Assessment.FEW_CELLS.value,
             detectable=math.nan,  # the ratio to its neighbours from which a cell is named
         )
         cells = records((len(_ROUNDS_V2), count), excitation_v2=0.0, response_v2=0.0, evidence=0.0)
         rounds = records(len(_ROUNDS_V2), length_v2=np.array(_ROUNDS_V2), lasted_s=0.0, count=0.0, bound=0.0)
-        return cls(cells, rounds, pack, unknown(count), unknown(count), unknown(count))
+        return cls(cells, rounds, pack, np.array([NO_CELL]), unknown(count), unknown(count), unknown(count))
 
-    def stored_arrays(self) -> dict[str, Floats]:
+    def stored_arrays(self) -> dict[str, Any]:
         """By their names in the stored format."""
         of_cells = {f"rounds_{name}": self.cells[name] for name in self.cells.dtype.names}
-        return of_cells | {f"rounds_{name}": self.rounds[name] for name in ("count", "bound")}
+        of_rounds = {f"rounds_{name}": self.rounds[name] for name in ("count", "bound")}
+        return of_cells | of_rounds | {"rounds_named": self.named}
 
 
 @inline
@@ -107,7 +108,7 @@ def _close_round(state: ResistanceRounds, length: int) -> None:
     this.bound += ((bound if bound < 1.0 else 1.0) - this.bound) / min(this.count, _BOUND_MEMORY)
     for cell in range(count):
         if math.isfinite(state.excess[cell]):
-            its_bound = bound * (_RELEASE if cell == pack.named else 1.0)
+            its_bound = bound * (_RELEASE if cell == state.named[0] else 1.0)
             over = state.excess[cell] > its_bound and state.ratios[cell] > _usual_near(state, cell)
             evidence = cells[cell].evidence + (_OVER if over and _tops_both_sides(state, cell, its_bound) else _UNDER)
             cells[cell].evidence = min(max(evidence, 0.0), pack.threshold + _OVER)
@@ -120,11 +121,11 @@ def _name(state: ResistanceRounds) -> None:
     for length in range(len(state.rounds)):
         for cell in range(len(state.ratios)):
             evidence = state.cells[length, cell].evidence
-            if cell == pack.named and evidence > pack.threshold / 2:
+            if cell == state.named[0] and evidence > pack.threshold / 2:
                 return
             if evidence >= pack.threshold and evidence > most:
                 named, most = cell, evidence
-    pack.named = named
+    state.named[0] = named
 
 
 @inline
@@ -134,7 +135,7 @@ def _assess(state: ResistanceRounds) -> None:
         if state.rounds[length].count * _OVER >= pack.threshold:
             bound = min(bound, state.rounds[length].bound)
     pack.detectable = 1.0 + bound if bound <= _WIDEST_USEFUL else math.nan
-    if bound <= _WIDEST_USEFUL or pack.named != NO_CELL:
+    if bound <= _WIDEST_USEFUL or state.named[0] != NO_CELL:
         pack.assessment = Assessment.ASSESSED.value
     elif state.rounds[len(state.rounds) - 1].bound > _WIDEST_USEFUL:
         pack.assessment = Assessment.POOR_TIMING.value

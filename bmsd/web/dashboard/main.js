@@ -34,7 +34,9 @@ function judge(state) {
   if (state.soc === null || state.current_a === null) {
     return ["warning", "Waiting for measurements", "Some cell or the current has not reported."];
   }
-  return ["good", "No fault found", `${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored.`];
+  const open = Object.keys(state.not_assessable).length;
+  const unjudged = open ? ` Of those, ${open} cannot be assessed yet: see Health.` : "";
+  return ["good", "No fault found", `${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored.${unjudged}`];
 }
 
 function showCharge(state) {
@@ -121,6 +123,8 @@ function showDetails(state) {
     ["Hottest core", figure(state.core_c, 1, "°C")],
     ["Heat control", state.thermal],
   ]);
+  byId("not-assessable").replaceChildren(...Object.entries(state.not_assessable).map(
+    ([name, reason]) => element("p", `Not assessable: ${words(name)}, as ${reason}.`, "note")));
   const { period_ms, overruns, rejected, latency, work } = state.loop;
   facts("loop", [
     ["Period", figure(period_ms, 0, "ms")],
