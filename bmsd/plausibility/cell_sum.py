@@ -12,8 +12,6 @@ from bmsd.kernels.arrays import NO_CELL
 from bmsd.kernels.jit import kernel
 from bmsd.plausibility.jumps import find_jump
 from bmsd.plausibility.state import State, followed, smoothing
-from bmsd.records.freshness import fresh
-from bmsd.records.measurements import Input
 
 USUAL_S, RECENT_S = 60.0, 1.0
 _LEARNING_S: Final = 3.0
@@ -23,27 +21,33 @@ _SIGMAS: Final = 4.0
 _MATCH: Final = 0.3  # of the step
 _MATCHED_S: Final = 0.5
 _BUSBARS: Final = 0.15  # of the cells' resistance: the most that lies inside the pack's measurement alone
+_OHM_DOUBT: Final = 2.0  # times the cell file's resistance
 
 
 @kernel
 def doubt_v(state: State) -> float:
     """How much of the residual may be the pack sensor's own. It is infinite while there is no residual."""
     pack = state.memory.pack
-    if pack.learnt_s < _LEARNING_S or math.isnan(fresh(state.seen.inputs, Input.PACK_VOLTAGE.value, pack.now_s)):
+    if pack.learnt_s < _LEARNING_S or math.isnan(pack.witness_v):
         return math.inf
     busbars_v = _BUSBARS * len(state.memory.cells) * pack.ohm * abs(pack.current_a - pack.usual_a)
-    return _SIGMAS * math.sqrt(pack.scatter_v2) + (0.0 if math.isnan(busbars_v) else busbars_v)
+    return _SIGMAS * math.sqrt(pack.scatter_v2) + pack.sweep_v + (0.0 if math.isnan(busbars_v) else busbars_v)
 
 
 @kernel
 def follow_residual(state: State) -> None:
-    """A cell that has stopped reporting counts with its last value."""
-    pack, sum_v = state.memory.pack, 0.0
+    """A cell that has stopped reporting counts with its last value.
+
+    A slow sweep reads each cell under another load, and so errs by up to R Σ |i - i_cell|.
+    """
+    pack, sum_v, apart_a = state.memory.pack, 0.0, 0.0
     for index in range(len(state.memory.cells)):
         sum_v += state.seen.voltage.value[index] - state.memory.cells[index].bleed_error_v
-    pack_v = fresh(state.seen.inputs, Input.PACK_VOLTAGE.value, pack.now_s)
-    pack.ratio = pack_v / sum_v
-    pack.residual_v = followed(pack.residual_v, pack_v / pack.gain - sum_v, smoothing(pack, RECENT_S))
+        if not math.isnan(state.cells.reading_v[index]):
+            apart_a += abs(pack.current_a - state.seen.cell_current_a[index])
+    pack.ratio, gain = pack.witness_v / sum_v, smoothing(pack, RECENT_S)
+    pack.residual_v = followed(pack.residual_v, pack.witness_v / pack.gain - sum_v, gain)
+    pack.sweep_v = followed(pack.sweep_v, _OHM_DOUBT * pack.ohm * apart_a, gain)
 
 
 @kernel

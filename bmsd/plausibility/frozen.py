@@ -6,8 +6,6 @@ from typing import Final
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record
 from bmsd.plausibility.state import State
-from bmsd.records.freshness import fresh
-from bmsd.records.measurements import Input
 
 FROZEN_V: Final = 0.02
 _STEPS: Final = 3.5  # of the boards' resolution, which a true reading cannot sleep through
@@ -50,8 +48,7 @@ def _witness(state: State) -> tuple[float, bool]:
     for index in range(count):
         sum_v += state.seen.voltage.value[index]
         still += pack.now_s - state.memory.cells[index].moved_s > _STILL_S
-    pack_v = fresh(state.seen.inputs, Input.PACK_VOLTAGE.value, pack.now_s)
-    beyond_v = (pack_v - sum_v) / count if pack_v > sum_v / 2 else math.nan
+    beyond_v = (pack.pack_v - sum_v) / count if pack.pack_v > sum_v / 2 else math.nan
     return beyond_v, 2 * still >= count and abs(pack.zeroed_a) > pack.idle_a / 4
 
 

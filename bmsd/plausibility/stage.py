@@ -10,6 +10,7 @@ from bmsd.plausibility.cell_sum import learn_anew
 from bmsd.plausibility.cell_voltages import judge_cells, take_cell_readings
 from bmsd.plausibility.currents import judge_currents
 from bmsd.plausibility.link_and_relays import judge_circuit
+from bmsd.plausibility.pack_voltage import comparable_v, judge_pack_voltage
 from bmsd.plausibility.state import State
 from bmsd.plausibility.thermistors import judge_thermistors
 from bmsd.records.believed import Believed
@@ -40,7 +41,8 @@ class Plausibility:
         is_open = not (last.close_negative or last.contactor_state is ContactorState.OBSERVING)
         (
             (out.current_a, out.current_signal, out.zeroed_current_a, out.unmeasured_current_a),
-            (out.cell_voltage_max_v, out.cell_sum_v, out.temperature_min_c, out.temperature_max_c),
+            (out.cell_voltage_max_v, out.cell_sum_v, out.pack_voltage_v),
+            (out.temperature_min_c, out.temperature_max_c),
             (out.stands_in, out.plugged),
         ) = self._judge(now_s, is_open, closed, closed and last.purpose is Request.DRIVE)
         return out
@@ -80,8 +82,10 @@ def _judge(state: State, now_s: float, is_open: bool, closed: bool, driving: boo
     judge_thermistors(state)
     take_cell_readings(state)
     judge_currents(state)
+    judge_pack_voltage(state)
     stands_in = judge_cells(state) > 0 and not math.isnan(pack.sum_v)
     judge_circuit(state)
     currents = pack.current_a, pack.signal, pack.zeroed_a, pack.unmeasured_a
     plugged = pack.plug_read and not state.contradicted[_PLUG]
-    return currents, (pack.highest_v, pack.sum_v, pack.coldest_c, pack.hottest_c), (stands_in, plugged)
+    voltages = pack.highest_v, pack.sum_v, comparable_v(pack)
+    return currents, voltages, (pack.coldest_c, pack.hottest_c), (stands_in, plugged)

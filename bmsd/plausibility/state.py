@@ -73,6 +73,7 @@ def _memory(config: Config, sensors: int) -> Memory:
         rated_a=float(max(ratings.discharge_current_a, ratings.charge_current_a)),
         peak_a=float(ratings.highest_current_a),
         idle_a=config.protection.idle_a(ratings),
+        in_control=config.in_control,
         # The clock, and what the contactors were told at the last tick.
         **dict.fromkeys(("started_s", "now_s"), nan),
         elapsed_s=0.0,
@@ -85,8 +86,10 @@ def _memory(config: Config, sensors: int) -> Memory:
         changes=0.0,
         travelled_v=0.0,
         # The pack voltage against the sum of the cells.
+        **dict.fromkeys(("pack_v", "witness_v", "steady_v", "steady_s", "agreed_v"), nan),
+        switched=False,  # its sensor has been seen cut off from the cells
         **dict.fromkeys(("ratio", "gain", "usual_a"), nan),
-        **dict.fromkeys(("learnt_s", "residual_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
+        **dict.fromkeys(("learnt_s", "residual_v", "sweep_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
         misread_cell=NO_CELL,
         disproved=False,  # by the pack voltage, rather than only unconfirmed
         # The temperatures.

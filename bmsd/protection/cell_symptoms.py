@@ -52,7 +52,7 @@ def observe_voltages(readings: Readings, pack: Record, symptoms: Records) -> Non
     _take_means(readings, pack)
     for index in range(len(readings.cell_current_a)):
         _observe_cell(readings, pack, index, symptoms)
-    mismatch = 100.0 * abs(fresh(readings.inputs, _PACK, pack.now_s) - pack.sum_v) / pack.sum_v
+    mismatch = 100.0 * abs(pack.pack_v - pack.sum_v) / pack.sum_v
     if readings.contradicted[_PACK]:
         mismatch = 0.0
     # Slow boards report some cells from before a change of load.

@@ -70,7 +70,7 @@ class Memory(NamedTuple):
             elapsed_s=0.0,
             ticks=0,
             # What is believed, and what the contactors are closed for.
-            **dict.fromkeys(("current_a", "zeroed_a", "unmeasured_a", "believed_sum_v"), nan),
+            **dict.fromkeys(("current_a", "zeroed_a", "unmeasured_a", "believed_sum_v", "pack_v"), nan),
             signal=0,
             for_charging=False,
             # Over the fresh cells.

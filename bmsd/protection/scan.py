@@ -64,14 +64,14 @@ def _set_gates(gates: Bools, readings: Readings, pack: Record) -> None:
 
 
 @kernel
-def scan(state: Scan, now_s: float, believed: tuple[float, float, float, float], signal: int, clearing: bool) -> bool:
+def scan(state: Scan, now_s: float, believed: tuple[float, ...], signal: int, clearing: bool) -> bool:
     """True if a row has tripped or recovered."""
     readings, pack, symptoms = state.readings, state.memory.pack[0], state.symptoms
     if math.isnan(pack.started_s):
         pack.started_s = pack.now_s = now_s
     pack.elapsed_s, pack.now_s = max(now_s - pack.now_s, 0.0), now_s
     pack.ticks += 1
-    pack.current_a, pack.zeroed_a, pack.unmeasured_a, pack.believed_sum_v = believed
+    pack.current_a, pack.zeroed_a, pack.unmeasured_a, pack.believed_sum_v, pack.pack_v = believed
     pack.signal = max(signal, 0)
     if clearing:
         pack.unwanted_discharge = pack.unwanted_charge = 0.0

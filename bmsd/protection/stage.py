@@ -64,7 +64,7 @@ class Protection:
             rules=build_rules(self.rows, [0] * len(self.rows)),
             watches=build_watches(len(self.rows), widest),
         )
-        self._scan = bind(scan, state, example=(0.0, (0.0,) * 4, 0, False))
+        self._scan = bind(scan, state, example=(0.0, (0.0,) * 5, 0, False))
         self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack[0].highest_v)
         self._isolation_ohm_per_v = state.symptoms["value"][Symptom.ISOLATION, :2]
         self._reported = ReportedSymptoms(state.symptoms, config, relay_buses)
@@ -95,7 +95,8 @@ class Protection:
         operator = self._hear_operator(now_s, measured, host)
         self._follow_switchgear(now_s, last)
         self._reported.collect(now_s, measured, estimated, health, host, last)
-        figures = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a, believed.cell_sum_v
+        currents = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a
+        figures = *currents, believed.cell_sum_v, believed.pack_voltage_v
         due = self._scan(now_s, figures, believed.current_signal, operator is not Operator.SILENT) or operator
         if self._latches_due.take(now_s):
             self._latches.follow(now_s, False)

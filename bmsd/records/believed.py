@@ -41,6 +41,7 @@ class Believed:
     unmeasured_current_a: float = 0.0  # what the cells' sag shows, while the sensor shows nothing
     cell_voltage_max_v: float = nan
     cell_sum_v: float = nan
+    pack_voltage_v: float = nan  # unknown while it cannot be held against the sum of the cells
     temperature_min_c: float = nan
     temperature_max_c: float = nan
     stands_in: bool = False  # every cell has a voltage, but some cell's is not its own reading
