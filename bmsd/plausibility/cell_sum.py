@@ -15,7 +15,7 @@ from bmsd.plausibility.state import State, followed, smoothing
 
 USUAL_S, RECENT_S = 60.0, 1.0
 _LEARNING_S: Final = 3.0
-_BOOTING_S: Final = 60.0
+_BOOTING_S, _BOOTING_SAMPLES = 60.0, 6
 _SMALLEST_V: Final = 0.05
 _SIGMAS: Final = 4.0
 _MATCH: Final = 0.3  # of the step
@@ -90,7 +90,8 @@ def learn_anew(state: State) -> None:
 def _accuse(state: State, index: int, usual_v: float, step_v: float, disproved: bool) -> None:
     """A step says that one side of it is wrong. A board that boots steps towards the other cells, and to the truth."""
     pack = state.memory.pack
-    joined = pack.now_s - pack.started_s < _BOOTING_S and abs(usual_v + step_v) < abs(usual_v) / 2
+    booting = pack.now_s - pack.started_s < _BOOTING_S or state.seen.voltage.samples[index] <= _BOOTING_SAMPLES
+    joined = booting and abs(usual_v + step_v) < abs(usual_v) / 2
     if joined and (step_v > 0.0 or not abs(pack.ratio - 1.0) > abs(pack.gain - 1.0)):
         learn_anew(state)
     else:

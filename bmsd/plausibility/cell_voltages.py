@@ -47,7 +47,9 @@ def _split_v(state: State, index: int) -> float:
     if math.isnan(here_v + next_v) or apart_a > _SAME_LOAD * pack.idle_a:
         return out.split_v[index]
     stepped_v = _mirrored_v(out.step_v[index], out.step_v[index + 1])
-    if out.split_v[index] <= _MENDED_V and abs(pack.level_v - pack.usual_level_v) > stepped_v / 2:
+    # After a wild first reading, the step is one into line.
+    in_line = max(abs(here_v - pack.level_v), abs(next_v - pack.level_v)) < stepped_v / 2
+    if in_line or (out.split_v[index] <= _MENDED_V and abs(pack.level_v - pack.usual_level_v) > stepped_v / 2):
         stepped_v = 0.0
     if max(here_v, next_v) > pack.max_v or min(here_v, next_v) < pack.min_v - _FAR_BELOW_V:
         return max(stepped_v, _mirrored_v(here_v - pack.level_v, next_v - pack.level_v))
@@ -61,7 +63,9 @@ def _name_suspects(state: State) -> int:
         if index + 1 < count:
             out.split_v[index] = _split_v(state, index)
         split = max(out.split_v[index], out.split_v[max(index - 1, 0)]) > _SPLIT_V
-        out.suspect[index] = split or out.frozen_v[index] > FROZEN_V or out.misread_v[index] > 0.0
+        out.suspect[index] = (
+            split or out.frozen_v[index] > FROZEN_V or out.misread_v[index] > 0.0 or out.withheld[index]
+        )
         lacking += out.suspect[index] or math.isnan(out.reading_v[index])
     return lacking
 

@@ -11,6 +11,7 @@ from bmsd.plausibility.cell_voltages import judge_cells, take_cell_readings
 from bmsd.plausibility.currents import judge_currents
 from bmsd.plausibility.link_and_relays import judge_circuit
 from bmsd.plausibility.pack_voltage import comparable_v, judge_pack_voltage
+from bmsd.plausibility.start_up_values import screen_start_up_values
 from bmsd.plausibility.state import State
 from bmsd.plausibility.thermistors import judge_thermistors
 from bmsd.records.believed import Believed
@@ -79,6 +80,7 @@ def _judge(state: State, now_s: float, is_open: bool, closed: bool, driving: boo
     if math.isnan(pack.started_s):
         pack.started_s = now_s
     pack.open, pack.closed, pack.driving = is_open, closed, driving
+    screen_start_up_values(state)
     judge_thermistors(state)
     take_cell_readings(state)
     judge_currents(state)

@@ -19,6 +19,20 @@ _PULSE_S: Final = 1.0
 _COARSEST_V: Final = 0.01
 
 
+class Screen(NamedTuple):
+    """Signals as they were sent, and without the boards' start-up values."""
+
+    sent: Channels
+    passed: Channels
+    withheld: Bools
+    channels: Records
+
+    @classmethod
+    def over(cls, sent: Channels, withheld: Bools) -> Self:
+        passed = Channels.unmapped(len(withheld))._replace(timeout_s=sent.timeout_s)
+        return cls(sent, passed, withheld, records(len(withheld), sample=0, last=math.nan, last_s=math.nan, change=0.0))
+
+
 class Evidence(NamedTuple):
     voltage: Channels
     temperature: Channels
@@ -45,6 +59,8 @@ class State(NamedTuple):
     cells: BelievedCells
     sensors: BelievedSensors
     contradicted: Bools
+    cell_screen: Screen
+    sensor_screen: Screen
 
     @classmethod
     def allocate(
@@ -52,9 +68,11 @@ class State(NamedTuple):
     ) -> Self:
         covers = measured.sensor_covers
         pulse_ohm = bind(_pulse_ohm, tables, example=(0.0,))
+        cell_screen = Screen.over(measured.cell_voltage, believed.cells.withheld)
+        sensor_screen = Screen.over(measured.temperature, believed.sensors.withheld)
         seen = Evidence(
-            measured.cell_voltage,
-            measured.temperature,
+            cell_screen.passed,
+            sensor_screen.passed,
             measured.inputs,
             measured.cell_current_a,
             covers,
@@ -62,7 +80,8 @@ class State(NamedTuple):
             bleed if config.in_control else np.zeros_like(bleed),
             np.array([pulse_ohm(COLDEST_C + STEP_K * point) for point in range(TEMPERATURES)]),
         )
-        return cls(seen, _memory(config, len(covers)), believed.cells, believed.sensors, believed.contradicted)
+        memory = _memory(config, len(covers))
+        return cls(seen, memory, believed.cells, believed.sensors, believed.contradicted, cell_screen, sensor_screen)
 
 
 def _memory(config: Config, sensors: int) -> Memory:
@@ -73,6 +92,8 @@ def _memory(config: Config, sensors: int) -> Memory:
         rated_a=float(max(ratings.discharge_current_a, ratings.charge_current_a)),
         peak_a=float(ratings.highest_current_a),
         idle_a=config.protection.idle_a(ratings),
+        max_c=float(ratings.discharge_temperature_max_c),
+        grace_s=float(config.protection.startup_grace_s),
         in_control=config.in_control,
         # The clock, and what the contactors were told at the last tick.
         **dict.fromkeys(("started_s", "now_s"), nan),
@@ -113,8 +134,9 @@ def _memory(config: Config, sensors: int) -> Memory:
             ("settles_s", "bleed_error_v", "travelled_then_v", "changes_then", "recent_v", "unrest_v"), 0.0
         ),
         **dict.fromkeys(("apart_v", "last_v", "level_then_v", "usual_v", "moved_s", "beyond_then_v"), nan),
-        **dict.fromkeys(("sampled_v", "sampled_a", "jump_v"), nan),
-        **dict.fromkeys(("jump_sample", "calm"), 0),
+        **dict.fromkeys(("sampled_v", "sampled_a", "jump_v", "read_v"), nan),
+        **dict.fromkeys(("jump_sample", "calm", "leap_age"), 0),
+        leap_v=0.0,
         settling=False,
     )
     return Memory(

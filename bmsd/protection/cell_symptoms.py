@@ -19,7 +19,7 @@ def _take_means(readings: Readings, pack: Record) -> None:
     count, sum_v, sum_a = 0, 0.0, 0.0
     for cell in range(len(readings.cell_current_a)):
         voltage_v = fresh(readings.cell_voltage, cell, pack.now_s)
-        if not math.isnan(voltage_v):
+        if not (math.isnan(voltage_v) or readings.cells.withheld[cell]):
             count, sum_v, sum_a = count + 1, sum_v + voltage_v, sum_a + readings.cell_current_a[cell]
     pack.sum_v = sum_v if count == len(readings.cell_current_a) else math.nan
     pack.mean_v, pack.mean_a = (sum_v / count, sum_a / count) if count else (math.nan, math.nan)

@@ -12,13 +12,6 @@ from bmsd.records.freshness import fresh
 _GAIN_TOLERANCE: Final = 0.05
 _WILDEST_LOAD: Final = 1.5  # peak ratings; one wild reading must not count as a long overload
 _VOLTAGES_CATCH_UP_S: Final = 5.0
-_STEP: Final = 5.0  # idle currents
-_STEP_V: Final = 0.005
-_STEP_SHORTEST_S, _STEP_LONGEST_S = 0.5, 2.0
-_RAMP_V, _RAMP_LONGEST_S, _MOST_WRONG_RAMPS = 0.02, 60.0, 2
-_WINDOW_ENDS: Final = 0.3  # of the voltage window at its bottom, and a quarter as much at its top
-_MOST_WRONG_STEPS: Final = 6.0
-_MIRRORED: Final = 0.1
 
 
 @kernel
@@ -51,58 +44,31 @@ def observe_currents(readings: Readings, pack: Record, symptoms: Records) -> Non
 
 
 @kernel
-def _swing_v(pack: Record, current_a: float) -> float:
+def _deglitched_v(pack: Record, sample: int) -> float:
+    """The median of the mean cell's last three sweeps."""
+    means_v = pack.means_v
+    if sample != pack.mean_sample:
+        pack.mean_sample, means_v[1], means_v[2] = sample, means_v[0], means_v[1]
+    means_v[0] = pack.mean_v
+    return max(min(means_v[0], means_v[1]), min(max(means_v[0], means_v[1]), means_v[2]))
+
+
+@kernel
+def _swing_v(pack: Record, current_a: float, mean_v: float) -> float:
     """Under a truly constant current the voltage drifts one way. It goes both ways only if the load changes."""
     if current_a != pack.last_a:
         pack.last_a, pack.changed_s = current_a, pack.now_s
     if pack.now_s - pack.changed_s < _VOLTAGES_CATCH_UP_S or math.isnan(pack.sum_v + pack.lowest_v):
-        pack.lowest_v = pack.peak_v = pack.mean_v
+        pack.lowest_v = pack.peak_v = mean_v
         pack.rise_v = pack.fall_v = 0.0
     else:
-        pack.lowest_v, pack.peak_v = min(pack.lowest_v, pack.mean_v), max(pack.peak_v, pack.mean_v)
-        pack.rise_v = max(pack.rise_v, pack.mean_v - pack.lowest_v)
-        pack.fall_v = max(pack.fall_v, pack.peak_v - pack.mean_v)
+        pack.lowest_v, pack.peak_v = min(pack.lowest_v, mean_v), max(pack.peak_v, mean_v)
+        pack.rise_v = max(pack.rise_v, mean_v - pack.lowest_v)
+        pack.fall_v = max(pack.fall_v, pack.peak_v - mean_v)
     return min(pack.rise_v, pack.fall_v)
 
 
 @kernel
-def _count_wrong_steps(pack: Record) -> None:
-    """More discharge must lower the voltage. Each quick step of the load casts a vote.
-
-    Near the window's ends the limits make the current follow the voltage, and a slow change says more about SOC.
-    """
-    step_a, step_v, waited_s = pack.mean_a - pack.anchor_a, pack.mean_v - pack.anchor_v, pack.now_s - pack.anchor_s
-    votes = waited_s >= _STEP_SHORTEST_S and abs(step_a) > _STEP * pack.idle_a and abs(step_v) > _STEP_V
-    reach_v = _WINDOW_ENDS * (pack.max_v - pack.min_v)
-    if votes and pack.min_v + reach_v < pack.mean_v < pack.max_v - reach_v / 4:
-        pack.wrong_steps = min(max(pack.wrong_steps + math.copysign(1.0, step_a * step_v), 0.0), _MOST_WRONG_STEPS)
-    if votes or math.isnan(step_a) or waited_s > _STEP_LONGEST_S:
-        pack.anchor_a, pack.anchor_v, pack.anchor_s = pack.mean_a, pack.mean_v, pack.now_s
-
-
-@kernel
-def _count_wrong_ramps(pack: Record) -> None:
-    """On a plug nothing steps. But a pack that seems to discharge has the charger turned up, and seems to do so more.
-
-    The voltage then rises with that discharge, stage after stage. Relaxation and a load can feign one stage.
-    """
-    if pack.mean_a > max(pack.ramp_a, 0.0) + pack.idle_a and pack.mean_v > pack.ramp_v + _RAMP_V and pack.for_charging:
-        pack.wrong_ramps += 1
-    elif pack.now_s - pack.ramp_s < _RAMP_LONGEST_S and pack.mean_v > pack.ramp_v - _RAMP_V:
-        return
-    else:
-        pack.wrong_ramps = 0
-    pack.ramp_a, pack.ramp_v, pack.ramp_s = pack.mean_a, pack.mean_v, pack.now_s
-    if pack.wrong_ramps >= _MOST_WRONG_RAMPS:
-        pack.wrong_steps = _MOST_WRONG_STEPS
-
-
-@kernel
 def compare_with_voltage(readings: Readings, pack: Record, symptoms: Records) -> None:
-    note(symptoms, Symptom.CURRENT_FROZEN, 0, _swing_v(pack, pack.current_a), readings.inputs.samples[pack.signal])
-    _count_wrong_steps(pack)
-    _count_wrong_ramps(pack)
-    # With the second sensor standing in, the steps vote on that one. The first is then its mirror image.
-    first_a = fresh(readings.inputs, CURRENTS[0], pack.now_s)
-    mirrored = abs(first_a) > _STEP * pack.idle_a and abs(first_a + pack.current_a) < _MIRRORED * abs(first_a)
-    note(symptoms, Symptom.CURRENT_REVERSED, 0, _MOST_WRONG_STEPS if mirrored else pack.wrong_steps, pack.ticks)
+    swing_v = _swing_v(pack, pack.current_a, _deglitched_v(pack, readings.cell_voltage.samples[0]))
+    note(symptoms, Symptom.CURRENT_FROZEN, 0, swing_v, readings.inputs.samples[pack.signal])

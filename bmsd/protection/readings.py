@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from bmsd.config.protection import overload_time_constant_s
 from bmsd.config.root import Config
-from bmsd.kernels.arrays import Bools, Floats
+from bmsd.kernels.arrays import Bools, Floats, unknown
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records, records
 from bmsd.records.believed import Believed, BelievedCells, BelievedSensors
@@ -47,6 +47,7 @@ class Readings(NamedTuple):
 class Memory(NamedTuple):
     pack: Records  # one row: numba takes microseconds at every call to unpack a bare record this wide
     sensors: Records
+    scratch: Floats
 
     @classmethod
     def allocate(cls, config: Config, sensors: int, capacity_ah: float) -> Self:
@@ -59,6 +60,7 @@ class Memory(NamedTuple):
             percent_per_as=100 / (3600 * capacity_ah),
             min_v=ratings.cell_voltage_min_v,
             max_v=ratings.cell_voltage_max_v,
+            max_c=float(ratings.discharge_temperature_max_c),
             peak_discharge_a=float(ratings.highest_discharge_a),
             peak_charge_a=float(ratings.highest_charge_a),
             discharge_tau_s=overload_time_constant_s(ratings.discharge_current_a, ratings.highest_discharge_a),
@@ -69,6 +71,7 @@ class Memory(NamedTuple):
             **dict.fromkeys(("started_s", "now_s"), nan),
             elapsed_s=0.0,
             ticks=0,
+            temperature_stamp=0,
             # What is believed, and what the contactors are closed for.
             **dict.fromkeys(("current_a", "zeroed_a", "unmeasured_a", "believed_sum_v", "pack_v"), nan),
             signal=0,
@@ -78,8 +81,9 @@ class Memory(NamedTuple):
             # The current sensor.
             **dict.fromkeys(("discharge_a2", "charge_a2", "rise_v", "fall_v", "wrong_steps"), 0.0),
             **dict.fromkeys(("last_a", "changed_s", "lowest_v", "peak_v", "anchor_v", "anchor_a", "anchor_s"), nan),
-            **dict.fromkeys(("ramp_v", "ramp_a", "ramp_s"), nan),
-            wrong_ramps=0,
+            means_v=(nan,) * 3,
+            **dict.fromkeys(("ramp_v", "ramp_a", "ramp_s", "step_ohm"), nan),
+            **dict.fromkeys(("wrong_ramps", "anchor_sample", "anchor_tick", "mean_sample"), 0),
             # The loads, the charger and the link.
             **dict.fromkeys(("unwanted_discharge", "unwanted_charge"), 0.0),
             **dict.fromkeys(("plug", "share_at_opening", "share_before"), nan),
@@ -91,8 +95,14 @@ class Memory(NamedTuple):
             tests=0,
             tested_s=nan,
         )
-        of_a_sensor = dict.fromkeys(("last_c", "mean_then_c", "then_c", "then_s", "slope", "rise"), nan)
-        return cls(pack, records(sensors, **of_a_sensor))
+        of_a_sensor = dict.fromkeys(
+            ("last_c", "mean_then_c", "then_c", "then_s", "first_c", "stood_c", "floor_c", "wakes_until_s", "rise"), nan
+        )
+        return cls(
+            pack,
+            records(sensors, **of_a_sensor, slopes=(nan, nan), settled=0, climbs=False, ramps=False),
+            unknown(sensors),
+        )
 
 
 @kernel

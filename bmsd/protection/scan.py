@@ -7,6 +7,7 @@ from bmsd.kernels.arrays import Bools
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records
 from bmsd.protection.cell_symptoms import observe_voltages
+from bmsd.protection.current_sign import observe_sign
 from bmsd.protection.current_symptoms import compare_with_voltage, observe_currents
 from bmsd.protection.debounce import debounce
 from bmsd.protection.isolation import observe_isolation
@@ -80,6 +81,7 @@ def scan(state: Scan, now_s: float, believed: tuple[float, ...], signal: int, cl
     observe_temperatures(readings, state.memory, symptoms)
     observe_currents(readings, pack, symptoms)
     compare_with_voltage(readings, pack, symptoms)
+    observe_sign(readings, pack, symptoms)
     observe_obedience(readings, pack, state.gates[Gate.CLOSED.value], symptoms)
     observe_isolation(readings.inputs, pack, symptoms)
     observe_switchgear(readings, pack, state.commanded, symptoms)

@@ -4,26 +4,13 @@ import math
 from typing import Final
 
 from bmsd.kernels.jit import inline, kernel
-from bmsd.kernels.structs import Record, Records
+from bmsd.kernels.structs import Records
 from bmsd.protection.readings import Memory, Readings, overdue_s
 from bmsd.protection.symptoms import Symptom, note
+from bmsd.protection.temperature_rise import follow_rises
 from bmsd.records.freshness import fresh
 
-_SPAN_S: Final = 0.999  # the shortest over which a slope is taken
 _RUNAWAY_DROP_V: Final = 0.05
-
-
-@kernel
-def _rise_k_per_s(sensor: Record, temperature_c: float, time_s: float) -> float:
-    """The lesser slope of the last two spans between samples. A step or a glitch rises over one span only."""
-    if math.isnan(sensor.then_c + temperature_c):
-        sensor.then_c, sensor.then_s = temperature_c, time_s
-        sensor.slope, sensor.rise = 0.0, math.nan
-    elif time_s - sensor.then_s >= _SPAN_S:
-        slope = (temperature_c - sensor.then_c) / (time_s - sensor.then_s)
-        sensor.then_c, sensor.then_s = temperature_c, time_s
-        sensor.slope, sensor.rise = slope, min(slope, sensor.slope)
-    return sensor.rise
 
 
 @inline
@@ -41,12 +28,14 @@ def _observe_sensor(readings: Readings, memory: Memory, index: int, mean_c: floa
     if not readings.on_cells[index]:
         note(symptoms, Symptom.OTHER_TEMPERATURE, index, temperature_c, sample)
         return
+    rate = math.nan if suspect else sensor.rise + 0.0 * temperature_c
+    if readings.sensors.withheld[index]:
+        temperature_c = math.nan
     note(symptoms, Symptom.TEMPERATURE_SUSPECT, index, 1.0 * suspect, sample)
     note(symptoms, Symptom.TEMPERATURE, index, mean_c if suspect else temperature_c, sample)
     if temperature_c != sensor.last_c:
         sensor.last_c, sensor.mean_then_c = temperature_c, mean_c
     note(symptoms, Symptom.TEMPERATURE_FROZEN, index, abs(mean_c - sensor.mean_then_c) + 0.0 * temperature_c, sample)
-    rate = _rise_k_per_s(sensor, math.nan if suspect else temperature_c, channels.time_s[index])
     note(symptoms, Symptom.TEMPERATURE_RATE, index, rate, sample)
     harmless = rate > 0.0 and not _has_dropped(readings, index)
     note(symptoms, Symptom.RUNAWAY_RATE, index, 0.0 if harmless else rate, sample)
@@ -65,5 +54,6 @@ def observe_temperatures(readings: Readings, memory: Memory, symptoms: Records) 
     # However few there are, the others stand in for one.
     tolerated = lost == 1 and believed > 0
     note(symptoms, Symptom.TEMPERATURES_LOST, 0, 0.0 if tolerated else 100.0 * lost / max(on_cells, 1), pack.ticks)
+    follow_rises(readings, memory)
     for index in range(len(memory.sensors)):
         _observe_sensor(readings, memory, index, sum_c / max(believed, 1), symptoms)

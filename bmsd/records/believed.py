@@ -16,6 +16,7 @@ class BelievedCells(NamedTuple):
     reading_v: Floats  # less what bleeding drops in the sense wires
     voltage_v: Floats  # that reading, or where it is suspect, what the other readings leave for this cell
     suspect: Bools
+    withheld: Bools  # the latest sample is taken for a start-up value, and the reading is the one before
     temperature_c: Floats  # mean of the believed sensors that cover the cell
     # The evidence against each reading.
     step_v: Floats  # its recent move away from the other cells
@@ -27,6 +28,7 @@ class BelievedCells(NamedTuple):
 class BelievedSensors(NamedTuple):
     temperature_c: Floats  # NaN where the sensor is stale, suspect or on no cell
     suspect: Bools
+    withheld: Bools
 
 
 @dataclass(slots=True)
@@ -51,7 +53,7 @@ class Believed:
     def allocate(cls, cells: int, sensors: int) -> Self:
         voltages, evidence = (unknown(cells), unknown(cells)), (np.zeros(cells) for _ in range(4))
         return cls(
-            BelievedCells(*voltages, np.zeros(cells, np.bool_), unknown(cells), *evidence),
-            BelievedSensors(unknown(sensors), np.zeros(sensors, np.bool_)),
+            BelievedCells(*voltages, np.zeros(cells, np.bool_), np.zeros(cells, np.bool_), unknown(cells), *evidence),
+            BelievedSensors(unknown(sensors), np.zeros(sensors, np.bool_), np.zeros(sensors, np.bool_)),
             np.zeros(len(Input), np.bool_),
         )

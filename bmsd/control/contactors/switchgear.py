@@ -100,6 +100,9 @@ class Switchgear:
             cells = measured.cell_voltage
             cell = int(np.argmin(tick.now_s - cells.time_s <= cells.timeout_s))
             return f"cell {cell + 1} has no voltage", cell
+        if math.isnan(tick.believed.cell_sum_v):
+            cell = int(np.argmax(tick.believed.cells.withheld))
+            return f"cell {cell + 1} reads a start-up value", cell
         if self._has_thermistors and math.isnan(tick.believed.temperature_min_c):
             return "no temperature is known", NO_CELL
         for signal in self._awaited:
