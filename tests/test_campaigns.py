@@ -1,7 +1,9 @@
 import pytest
 
-from tests.packs import closed_rig, raised
-from tools import soak, sweep, trials
+from bmsd.files import shipped
+from bmsd.sim.api import simulate
+from tests.packs import closed_rig, merged, raised
+from tools import healthy_hours, soak, sweep, trials
 
 
 @pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 100), marks=pytest.mark.slow)], ids=["few", "many"])
@@ -9,6 +11,14 @@ def test_random_fault_combinations_break_no_invariant(seeds):
     failures, closed = zip(*map(soak.run, seeds), strict=True)
     assert not any(failures)
     assert sum(closed) > len(seeds) / 2
+
+
+@pytest.mark.slow
+def test_on_flawed_sensors_random_faults_break_no_invariant_and_pairs_do_no_harm():
+    failures, closed = zip(*(soak.run(seed, flawed=True) for seed in range(16)), strict=True)
+    assert not any(failures)
+    assert sum(closed) > 8
+    assert not any(soak.run_pair(seed, flawed=True) for seed in range(10))
 
 
 @pytest.mark.slow
@@ -52,3 +62,44 @@ def test_ten_healthy_hours_with_lost_and_corrupt_frames_never_open_the_contactor
     assert rig.snapshot.contactors.operations == 1
     assert rig.snapshot.measured.checksum_errors > 10_000
     assert not raised(rig)
+
+
+RACING = {"step_s": 0.05, "sensors": healthy_hours.RACING_SENSORS}
+TELEMETRY = {"step_s": 1, "sensors": healthy_hours.TELEMETRY_SENSORS}
+# A closing is judged by the pack's voltage, so a vehicle that bmsd controls measures it before the contactors.
+CONTROLLED = merged(RACING, {"sensors": {"pack_voltage_behind_contactors": False}})
+OTHER_CELL = {"file": "lg-18650hg2", "mismatch": 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("chemistry", "mode", "scenario", "load_held_s", "hours"),
+    [
+        pytest.param("NCA", "observe", RACING | {"cells": OTHER_CELL | {"resistance": 1.2}}, 1, 2, id="racing"),
+        pytest.param("NCA", "control", CONTROLLED | {"cells": OTHER_CELL | {"resistance": 1.2}}, 1, 2, id="control"),
+        pytest.param("NCA", "observe", TELEMETRY | {"cells": OTHER_CELL | {"resistance": 0.8}}, 5, 12, id="road"),
+        pytest.param("LFP", "control", TELEMETRY | {"cells": {"mismatch": 3, "resistance": 1.2}}, 5, 12, id="LFP"),
+    ],
+)
+def test_healthy_hours_on_flawed_sensors_and_another_cell_raise_no_alarm_and_let_the_driver_drive(
+    chemistry, mode, scenario, load_held_s, hours
+):
+    assert healthy_hours.Day(chemistry, mode, scenario, load_held_s).complaints(hours) == []
+
+
+@pytest.mark.slow
+def test_the_shipped_scenario_of_real_sensors_raises_no_alarm():
+    summary = simulate(shipped.CONFIG / "scenarios/real-sensors.toml", keep_tables=False).summary
+    assert summary["distance_km"] > 5
+    assert [fault["name"] for fault in summary["faults"] if fault["severity"] != "info"] == []
+
+
+def test_the_judge_of_healthy_hours_notices_an_alarm_and_a_pack_that_cannot_be_used():
+    day = healthy_hours.Day("NCA", "control", {"step_s": 2}, load_held_s=5)
+    assert day.complaints(0.1) == []
+    day.rig.inject("reading_fixed", 4.6, signal="cell_voltage", cell=2)
+    day.rig.inject("interlock_open")
+    complaints = day.complaints(2)
+    assert "it does not close for a drive" in complaints
+    assert any(each.endswith("on cells [3]") for each in complaints)
+    assert any(each.endswith("easy loads allowed") for each in complaints)

@@ -1,14 +1,18 @@
 """Random combinations of faults, key turns and restarts in closed loop: `make soak`.
 
-No safety invariant may break in the short runs, and no pair of faults may harm the pack in the long ones.
+No safety invariant may break in the short runs, and no pair of faults may harm the pack in the long ones. Both are
+tried on ideal sensors and on flawed ones. Behind flawed ones a healthy pack must also raise no alarm, and be usable.
 """
 
 import argparse
+import functools
 import math
 import random
 import sys
+from collections.abc import Callable
 from multiprocessing import Pool
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -23,6 +27,7 @@ from bmsd.sim.circuit import RELAYS
 from bmsd.sim.injected_faults import KINDS, SIGNALS, Injection
 from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
+from tools.healthy_hours import random_sensors, run_healthy
 from tools.trials import BEYOND_SOFTWARE, CHEMISTRIES, SITUATIONS, complaint, describe, run_trial, single_faults
 
 CELLS = 8
@@ -138,13 +143,14 @@ class Referee:
         return [name for name, is_broken in checks.items() if is_broken]
 
 
-def run(seed: int) -> tuple[str, bool]:
+def run(seed: int, flawed: bool = False) -> tuple[str, bool]:
     """What broke, if anything, and whether the contactors ever closed."""
     rng = random.Random(seed)
     unmapped = rng.choice([(), (), [f"{relay}_closed" for relay in RELAYS], ["negative_closed"], ["second_current"]])
     config = config_from(CONFIG | {"signals": dict.fromkeys(unmapped, False)}, Path("soak"))
     cells = {"soc": rng.uniform(0.1, 1), "odd": [{"cell": 1, "soc": rng.uniform(0.5, 1)}]}
-    rig = Rig(config, scenario_from({"seed": seed, "ambient_c": rng.choice([-10, 5, 25, 40]), "cells": cells}))
+    ambient_c, sensors = rng.choice([-10, 5, 25, 40]), random_sensors(rng) if flawed else {}
+    rig = Rig(config, scenario_from({"seed": seed, "ambient_c": ambient_c, "cells": cells, "sensors": sensors}))
     referee, plant, closed = Referee(rig), rig.plant, False
     while rig.now_s < DURATION_S:
         roll = rng.random() / rig.step_s  # each event's rate is the width of its band
@@ -165,11 +171,11 @@ def run(seed: int) -> tuple[str, bool]:
         rig.tick()
         closed |= plant.connected
         if broken := referee.broken():
-            return f"seed {seed}, {rig.now_s:.2f} s: {'; '.join(broken)}. Faults: {plant.faults}", closed
+            return f"seed {seed}, {rig.now_s:.2f} s: {'; '.join(broken)}. {plant.faults}, {sensors=}", closed
     return "", closed
 
 
-def run_pair(seed: int) -> str:
+def run_pair(seed: int, flawed: bool = False) -> str:
     """Two faults at once, judged by what becomes of the pack. Returns what went wrong, if anything."""
     rng = random.Random(seed)
     faults = rng.sample([fault for fault in single_faults() if fault.kind not in BEYOND_SOFTWARE], 2)
@@ -177,27 +183,40 @@ def run_pair(seed: int) -> str:
     if rng.random() < 0.5:
         faults[1] = rng.choice([fault for fault in single_faults() if fault.kind.endswith("ignores_limits")])
     chemistry, situation = rng.choice(list(CHEMISTRIES)), rng.choice(list(SITUATIONS))
-    wrong = complaint(situation, faults, run_trial(chemistry, situation, faults, seed))
-    return wrong and f"pair {seed}, {chemistry}, {situation}, {' and '.join(map(describe, faults))}: {wrong}"
+    sensors = random_sensors(rng) if flawed else {}
+    wrong = complaint(situation, faults, run_trial(chemistry, situation, faults, seed, sensors))
+    return (
+        wrong and f"pair {seed}, {chemistry}, {situation}, {' and '.join(map(describe, faults))}, {sensors=}: {wrong}"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--pairs", type=int, default=500)
-    runs, pairs = vars(parser.parse_args()).values()
+    parser.add_argument("--healthy", type=int, default=50)
+    runs, pairs, healthy = vars(parser.parse_args()).values()
+    wrong = False
     with Pool() as pool:
-        results = list(tqdm(pool.imap(run, range(runs), 10), total=runs, disable=None))
-        harmed = list(filter(None, tqdm(pool.imap(run_pair, range(pairs), 10), total=pairs, disable=None)))
-    failures = [failure for failure, _ in results if failure]
-    print(
-        *failures,
-        f"{runs} runs, {sum(closed for _, closed in results)} of which closed: {len(failures)} broke an invariant.",
-        *harmed,
-        f"{pairs} pairs of faults: {len(harmed)} harmed the pack or locked it out.",
-        sep="\n",
-    )
-    sys.exit(bool(failures or harmed))
+
+        def each(job: Callable[..., Any], count: int, **options: bool) -> list[Any]:
+            return list(tqdm(pool.imap(functools.partial(job, **options), range(count), 5), total=count, disable=None))
+
+        for sensors, flawed in (("ideal", False), ("flawed", True)):
+            results = each(run, runs, flawed=flawed)
+            failures, closed = [failure for failure, _ in results if failure], sum(closed for _, closed in results)
+            harmed = list(filter(None, each(run_pair, pairs, flawed=flawed)))
+            print(
+                *failures,
+                f"{runs} runs on {sensors} sensors, {closed} of which closed: {len(failures)} broke an invariant.",
+                *harmed,
+                f"{pairs} pairs of faults on {sensors} sensors: {len(harmed)} harmed the pack or locked it out.",
+                sep="\n",
+            )
+            wrong |= bool(failures or harmed)
+        alarmed = list(filter(None, each(run_healthy, healthy)))
+    print(*alarmed, f"{healthy} healthy packs: {len(alarmed)} raised an alarm or could not be used.", sep="\n")
+    sys.exit(wrong or bool(alarmed))
 
 
 if __name__ == "__main__":

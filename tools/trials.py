@@ -1,6 +1,6 @@
 """One trial: a pack in some situation meets some faults. The simulator's oracle judges what becomes of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from bmsd.sim.rig import Rig
 from bmsd.sim.scenario import scenario_from
 
 CELL, SENSOR = 4, 1  # that the faults strike. The cell is the first to be empty or full.
-_CURRENTS = {"discharge_current_a": 120, "peak_discharge_current_a": 200, "charge_current_a": 40}
+CURRENTS = {"discharge_current_a": 120, "peak_discharge_current_a": 200, "charge_current_a": 40}
 CHEMISTRIES = {
     "NCA": ({"parallel": 20}, {"cell_voltage_min_v": 2.8, "cell_voltage_max_v": 4.2}),
     "LFP": ({"parallel": 29, "cell": "a123-lfp"}, {"cell_voltage_min_v": 2.5, "cell_voltage_max_v": 3.6}),
@@ -98,12 +98,21 @@ class Outcome(NamedTuple):
     raised: list[str]
 
 
-def run_trial(chemistry: str, situation: str, faults: Sequence[Injection], seed: int = 0) -> Outcome:
+def run_trial(
+    chemistry: str, situation: str, faults: Sequence[Injection], seed: int = 0, sensors: Mapping[str, Any] | None = None
+) -> Outcome:
     (pack, window), use = CHEMISTRIES[chemistry], SITUATIONS[situation]
-    content = {"mode": "control", "pack": pack | {"series": 12}, "ratings": _CURRENTS | window}
+    content = {"mode": "control", "pack": pack | {"series": 12}, "ratings": CURRENTS | window}
     config = config_from(content | {"balancing": {"bleed_ohm": 10}}, Path("trial"))
     cells = {"soc": use.soc, "odd": [{"cell": CELL + 1, "soc": use.odd_soc}]}
-    rig = Rig(config, scenario_from({"seed": seed, "step_s": use.step_s, "ambient_c": use.ambient_c, "cells": cells}))
+    scenario = {
+        "seed": seed,
+        "step_s": use.step_s,
+        "ambient_c": use.ambient_c,
+        "cells": cells,
+        "sensors": sensors or {},
+    }
+    rig = Rig(config, scenario_from(scenario))
     if use.request and not _start(rig, use.request):
         raise RuntimeError(f"the healthy {chemistry} pack does not close")
     rig.run(max(_BEFORE_S, 10 * use.step_s))

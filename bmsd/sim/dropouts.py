@@ -26,8 +26,9 @@ class Dropouts:
         self._boards = boards[transmitters.slots.max(axis=1)]  # [frame]
         self.next_s = self._wait_s() if settings.dropouts_per_hour else math.inf
 
-    def strike(self, now_s: float) -> None:
-        random = self._random
+    def strike(self) -> None:
+        """Start the one that was due at `next_s`."""
+        random, now_s = self._random, self.next_s
         frame = random.choice(np.flatnonzero(self._boards != NO_BOARD))
         whole_board = random.random() < _WHOLE_BOARD_SHARE
         struck = self._boards == self._boards[frame] if whole_board else np.arange(len(self._boards)) == frame

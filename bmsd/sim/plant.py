@@ -145,8 +145,8 @@ class Plant:
             (self.inject if starts else self.remove)(fault)
         if self._driver.take(now_s):
             self.script.follow(self.now_s)
-        if self.now_s >= self._dropouts.next_s:
-            self._dropouts.strike(self.now_s)
+        while self.now_s >= self._dropouts.next_s:
+            self._dropouts.strike()
         around = self.surroundings
         if not self._config.in_control:
             incumbent.command(self.world, self._config.ratings)
