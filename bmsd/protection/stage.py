@@ -33,6 +33,7 @@ from bmsd.records.stored import Saved
 
 _ISOLATION_S = 0.25
 _LATCHES_S = 1.0
+_KEPT_STEPS = 3.0  # short of a verdict, since the sign may have been mended while bmsd was off
 _HEATS = {"discharge_a2": "discharge_tau_s", "charge_a2": "charge_tau_s"}
 _UNWANTED = ("unwanted_discharge", "unwanted_charge")
 
@@ -64,7 +65,7 @@ class Protection:
             rules=build_rules(self.rows, [0] * len(self.rows)),
             watches=build_watches(len(self.rows), widest),
         )
-        self._scan = bind(scan, state, example=(0.0, (0.0,) * 4, 0, False))
+        self._scan = bind(scan, state, example=(0.0, (0.0,) * 5, 0, False))
         self._isolation_due, self._highest_v = Every(_ISOLATION_S), float(state.memory.pack[0].highest_v)
         self._isolation_ohm_per_v = state.symptoms["value"][Symptom.ISOLATION, :2]
         self._reported = ReportedSymptoms(state.symptoms, config, relay_buses)
@@ -95,7 +96,8 @@ class Protection:
         operator = self._hear_operator(now_s, measured, host)
         self._follow_switchgear(now_s, last)
         self._reported.collect(now_s, measured, estimated, health, host, last)
-        figures = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a, believed.cell_sum_v
+        currents = believed.current_a, believed.zeroed_current_a, believed.unmeasured_current_a
+        figures = *currents, believed.cell_sum_v, believed.pack_voltage_v
         due = self._scan(now_s, figures, believed.current_signal, operator is not Operator.SILENT) or operator
         if self._latches_due.take(now_s):
             self._latches.follow(now_s, False)
@@ -120,7 +122,12 @@ class Protection:
         }
         pack = self._state.memory.pack[0]
         sums = {name: float(pack[name]) for name in (*_HEATS, *_UNWANTED)}
-        return {"latched": latched, "waivers": self._latches.save(self._now_s), **sums}
+        return {
+            "latched": latched,
+            "waivers": self._latches.save(self._now_s),
+            "wrong_steps": min(float(pack.wrong_steps), _KEPT_STEPS),
+            **sums,
+        }
 
     def restore(self, saved: Saved, off_s: float) -> None:
         pack, latched = self._state.memory.pack[0], saved.get("latched", {})
@@ -128,6 +135,7 @@ class Protection:
             pack[name] = cooled(saved.get(name, 0.0), off_s, pack[time_constant], self._config.store.save_interval_s)
         for name in _UNWANTED:
             pack[name] = saved.get(name, 0.0)
+        pack.wrong_steps = saved.get("wrong_steps", 0.0)
         self._latches.restore(saved.get("waivers", {}), off_s)
         for index, row in enumerate(self.rows):
             if row.name in latched:

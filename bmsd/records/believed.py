@@ -16,6 +16,7 @@ class BelievedCells(NamedTuple):
     reading_v: Floats  # less what bleeding drops in the sense wires
     voltage_v: Floats  # that reading, or where it is suspect, what the other readings leave for this cell
     suspect: Bools
+    withheld: Bools  # the latest sample is taken for a start-up value, and the reading is the one before
     temperature_c: Floats  # mean of the believed sensors that cover the cell
     # The evidence against each reading.
     step_v: Floats  # its recent move away from the other cells
@@ -27,6 +28,7 @@ class BelievedCells(NamedTuple):
 class BelievedSensors(NamedTuple):
     temperature_c: Floats  # NaN where the sensor is stale, suspect or on no cell
     suspect: Bools
+    withheld: Bools
 
 
 @dataclass(slots=True)
@@ -41,6 +43,7 @@ class Believed:
     unmeasured_current_a: float = 0.0  # what the cells' sag shows, while the sensor shows nothing
     cell_voltage_max_v: float = nan
     cell_sum_v: float = nan
+    pack_voltage_v: float = nan  # unknown while it cannot be held against the sum of the cells
     temperature_min_c: float = nan
     temperature_max_c: float = nan
     stands_in: bool = False  # every cell has a voltage, but some cell's is not its own reading
@@ -50,7 +53,7 @@ class Believed:
     def allocate(cls, cells: int, sensors: int) -> Self:
         voltages, evidence = (unknown(cells), unknown(cells)), (np.zeros(cells) for _ in range(4))
         return cls(
-            BelievedCells(*voltages, np.zeros(cells, np.bool_), unknown(cells), *evidence),
-            BelievedSensors(unknown(sensors), np.zeros(sensors, np.bool_)),
+            BelievedCells(*voltages, np.zeros(cells, np.bool_), np.zeros(cells, np.bool_), unknown(cells), *evidence),
+            BelievedSensors(unknown(sensors), np.zeros(sensors, np.bool_), np.zeros(sensors, np.bool_)),
             np.zeros(len(Input), np.bool_),
         )
