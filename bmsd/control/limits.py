@@ -1,6 +1,7 @@
 """Current and power limits for each horizon. Each constraint can only lower what the ones before it left."""
 
 import math
+import zlib
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from bmsd.control.ratings import (
     heat_conductors,
     temperature_share,
 )
+from bmsd.control.track_record import restore_record, saved_record
 from bmsd.control.voltage_limit import (
     CHARGE,
     DISCHARGE,
@@ -27,6 +29,7 @@ from bmsd.control.voltage_limit import (
     by_voltage,
     follow_load,
     note_present_voltages,
+    score_forecasts,
     set_direction,
 )
 from bmsd.kernels.arrays import NO_CELL, Floats, Ints
@@ -85,6 +88,7 @@ class LimitControl:
         self._out, self._in_control = out, config.in_control
         self._has_thermistors = bool(measured.sensor_covers.any())
         self._save_interval_s = config.store.save_interval_s
+        self._model = zlib.crc32(cell.tables.curves.round(5).tobytes() + cell.tables.surfaces.round(7).tobytes())
         sides = records(
             2,
             sign=np.array([DISCHARGE, CHARGE]),
@@ -113,6 +117,7 @@ class LimitControl:
         self._publish = bind(_publish, state.sides, state.found, state.pack, published, example=(0.0, 0.0, 0.0, 0, 0))
         self._due = Every(config.rates.estimator_s)
         self._found_s = self._published_s = math.nan
+        self._has_allowed = False
         self._shares: tuple[float, float] = (0.0, 0.0)
 
     def update(self, tick: Tick) -> None:
@@ -127,7 +132,9 @@ class LimitControl:
             Constraint.FAULT if bar.stops or share == 1 else Constraint.CONTACTORS
             for bar in (faults.drive_bar, faults.charge_bar)
         ]
-        elapsed_s = 0.0 if math.isnan(self._published_s) else now_s - self._published_s
+        # The ramp softens a recovery. The first limits that are known have nothing to recover from.
+        elapsed_s = now_s - self._published_s if self._has_allowed else math.inf
+        self._has_allowed = self._has_allowed or bool(self._found_a.any())
         self._shares, self._published_s = shares, now_s
         self._publish(elapsed_s, *shares, int(Constraint.CHARGER_PLUGGED if plugged else causes[0]), int(causes[1]))
 
@@ -136,12 +143,17 @@ class LimitControl:
         return self._found_a.item(0, horizon)
 
     def save(self) -> Saved:
-        return {"heat_a2": dict(zip(self._conductor_names(), self.state.conductors["heat_a2"].tolist(), strict=True))}
+        return {
+            "heat_a2": dict(zip(self._conductor_names(), self.state.conductors["heat_a2"].tolist(), strict=True)),
+            "track_record": saved_record(self.state.limiter.shown) | {"model": self._model},
+        }
 
     def restore(self, saved: Saved, off_s: float) -> None:
         for name, each in zip(self._conductor_names(), self.state.conductors, strict=True):
             heat_a2 = saved.get("heat_a2", {}).get(name, 0.0)
             each.heat_a2 = cooled(heat_a2, off_s, each.time_constant_s, self._save_interval_s)
+        if (shown := saved.get("track_record", {})).get("model") == self._model:
+            restore_record(self.state.limiter.shown, shown, off_s)
 
     def _conductor_names(self) -> list[str]:
         return [f"{Constraint(each.constraint).name.lower()}{each.sign:+.0f}" for each in self.state.conductors]
@@ -196,6 +208,7 @@ def _find(
     limiter, count = state.limiter, len(state.currents_a)
     heat_conductors(state.conductors, current_a, elapsed_s)
     follow_load(limiter, current_a, elapsed_s)
+    score_forecasts(limiter, current_a, elapsed_s)
     pack_v = note_present_voltages(limiter, current_a) if modelled else 0.0
     if fallback:
         pack_v = 0.0

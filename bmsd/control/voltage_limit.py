@@ -1,7 +1,8 @@
 """The current that keeps every cell inside its voltage window for a time. After Plett (2016), section 6.4.
 
 The prediction starts from the voltage that the filter sees now, so only the change is uncertain. That change is worked
-out for a cell whose SOC is three standard deviations worse, plus the model's own error on the change of current.
+out for a cell whose SOC is as much worse as the filter and the voltage both leave possible. The margin on it starts as
+the model's own error, and gives way to what the pack has shown: see `track_record`.
 """
 
 import math
@@ -10,22 +11,25 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 
 from bmsd.cell.equations import (
+    SECONDS_PER_HOUR,
     CellState,
     Hold,
     advance,
     estimated_state,
+    fast_drop_v,
     overpotential_v,
     surface_soc,
     terminal_v,
     with_soc,
 )
-from bmsd.cell.lookup import bounded_soc_at_rest, parameters_at
+from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, open_circuit_v, parameters_at, soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
+from bmsd.control.track_record import blank_readings, blank_record, earned_margin_v, fade, is_new, shown_a, take_reading
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
-from bmsd.records.estimates import CellEstimates
+from bmsd.records.estimates import TRACKING, CellEstimates
 
 DISCHARGE, CHARGE = 1.0, -1.0
 SIGMAS: Final = 3.0
@@ -38,6 +42,7 @@ _UNTESTED_PER_K: Final = 0.2  # growth of the error beyond the tested temperatur
 _UNTESTED_SOC: Final = 0.05  # over which it doubles below the lowest tested SOC
 _UNTESTED_CURRENT: Final = 0.15  # of the drop that current beyond the tested one adds
 _DEPLETION_RESERVE: Final = 1.1  # on the current, since the collapse is too steep for a margin in volts
+_SLOPE_REACH: Final = 0.02
 _FALLBACK_RATIO: Final = 1.5
 _ASSUMED_C: Final = 0.0
 
@@ -48,6 +53,8 @@ class VoltageLimiter(NamedTuple):
     covered: Floats  # rows of temperature, lowest SOC and highest current
     cells: Records
     pack: Record
+    shown: Record
+    readings: Records
 
     @classmethod
     def allocate(cls, cell: PackCell, estimates: CellEstimates, busbar_ohm: Floats | float = 0.0) -> Self:
@@ -56,17 +63,19 @@ class VoltageLimiter(NamedTuple):
         cells = records(
             len(estimates.soc),
             busbar_ohm=np.asarray(busbar_ohm, np.float64),
+            slow_ohm=(0.0, 0.0, 0.0),
             **dict.fromkeys(("now_v", "soc", "shift_v", "error_v", "error_ohm", "untested_ohm"), 0.0),
+            **dict.fromkeys(("lowest_soc", "highest_soc", "drain_v_per_as", "start_as", "start_lag"), 0.0),
         )
         covered = np.column_stack([coverage.temperature_c, coverage.soc_min, highest_a])
         depletion = cell.file.depletion
         pack = record(
-            **dict.fromkeys(("current_a", "sign", "tested_a", "lagged_a"), 0.0),
+            **dict.fromkeys(("current_a", "sign", "tested_a", "lagged_a", "removed_as"), 0.0),
             depleted_a=cell.size * depletion.current_a if depletion else math.inf,
             depletion_s=depletion.time_constant_s if depletion else 1.0,
             depletion_exponent=depletion.exponent if depletion else 1.0,
         )
-        return cls(cell.tables, estimates, covered, cells, pack)
+        return cls(cell.tables, estimates, covered, cells, pack, blank_record(), blank_readings(len(cells)))
 
 
 @inline
@@ -89,6 +98,50 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
     return share**pack.depletion_exponent
 
 
+@inline
+def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, error_v: float) -> None:
+    """Most doubt about a borrowed curve is about which SOC a voltage stands for, and moves no knee to another voltage.
+
+    So the cell lies no further along its curve than the error of its voltage allows. On a plateau that is no bound.
+    """
+    rest_v, lowest, highest = open_circuit_v(tables, soc), soc - SIGMAS * sigma, soc + SIGMAS * sigma
+    if open_circuit_v(tables, lowest) < rest_v - SIGMAS * error_v:
+        lowest = soc_at_rest(tables, rest_v - SIGMAS * error_v)
+    if open_circuit_v(tables, highest) > rest_v + SIGMAS * error_v:
+        highest = soc_at_rest(tables, rest_v + SIGMAS * error_v)
+    cell.lowest_soc, cell.highest_soc = lowest, highest
+
+
+@kernel
+def score_forecasts(limiter: VoltageLimiter, current_a: float, duration_s: float) -> None:
+    """Enter each cell's new sample in the track record. Call for every stretch of time."""
+    tables, estimates, pack, count = limiter.tables, limiter.estimates, limiter.pack, len(limiter.cells)
+    pack.removed_as += current_a * duration_s
+    if math.isnan(pack.removed_as):  # no span can bridge a gap in the count
+        pack.removed_as = 0.0
+        for cell in limiter.cells:
+            cell.start_as = math.nan
+    fade(limiter.shown, duration_s, estimates.soc.mean(), estimates.temperature_c.mean())
+    for index in range(count):
+        cell, reading = limiter.cells[index], limiter.readings[index]
+        reading.since_s, reading.span_s = reading.since_s + duration_s, reading.span_s + duration_s
+        voltage_v, sample_a = estimates.sample_v[index], estimates.sample_a[index]
+        if estimates.status[index] != TRACKING or not is_new(reading, voltage_v, sample_a):
+            continue
+        state = estimated_state(estimates, index)
+        surface, pairs_a = surface_soc(tables, state), state.polarisation_a
+        circuit = parameters_at(tables, surface, state.temperature_c)
+        fast_v = fast_drop_v(tables, circuit, sample_a, pairs_a[0], 0.0)
+        drops_v = fast_v, estimates.sample_drop_v[index] - fast_v
+        # By the count, since the filter's SOC has been corrected by the very readings that are to judge it.
+        drained = (pack.removed_as - cell.start_as) / (SECONDS_PER_HOUR * tables.capacity_ah * state.soh_capacity)
+        drained += state.soc - surface - cell.start_lag
+        drained_v = open_circuit_v(tables, surface + drained) - open_circuit_v(tables, surface)
+        sample = voltage_v, sample_a, 0.0
+        if take_reading(limiter.shown, reading, 1.0 / count, sample, drops_v, state.soh_resistance, drained_v):
+            cell.start_as, cell.start_lag = pack.removed_as, state.soc - surface
+
+
 @kernel
 def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
     """Note each cell's present voltage and margin. Returns the pack's voltage."""
@@ -102,12 +155,17 @@ def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
         cell.now_v = terminal_v(tables, state, current_a) + estimates.voltage_offset_v[index]
         circuit = parameters_at(tables, surface_soc(tables, state), state.temperature_c)
         beyond_k = max(covered[0, 0] - state.temperature_c, state.temperature_c - covered[-1, 0], 0.0)
-        beyond_soc = max(covered[line, 1] - state.soc + SIGMAS * estimates.soc_sigma[index], 0.0)
+        _bound_soc(tables, cell, state.soc, estimates.soc_sigma[index], circuit.error_rest_v)
+        beyond_soc = max(covered[line, 1] - cell.lowest_soc, 0.0)
         wider = 1.0 + _UNTESTED_PER_K * beyond_k + min(beyond_soc / _UNTESTED_SOC, 2.0)
         ohm = circuit.ohmic_ohm + circuit.kinetic_ohm + circuit.polarisation_ohm[0] + circuit.polarisation_ohm[1]
         cell.error_ohm = _ERROR_SIGMAS * wider * circuit.error_load_ohm
         cell.error_v = _ERROR_SIGMAS * wider * circuit.error_rest_v
         cell.untested_ohm = _UNTESTED_CURRENT * ohm
+        for pair in range(3):
+            cell.slow_ohm[pair] = state.soh_resistance * circuit.polarisation_ohm[pair + 1]
+        capacity_as = SECONDS_PER_HOUR * tables.capacity_ah * state.soh_capacity
+        cell.drain_v_per_as = open_circuit_slope_v(tables, state.soc, _SLOPE_REACH) / capacity_as
         total_v += cell.now_v - cell.busbar_ohm * current_a
     return total_v
 
@@ -118,7 +176,7 @@ def set_direction(limiter: VoltageLimiter, sign: float) -> None:
     limiter.pack.sign = sign
     for index in range(len(limiter.cells)):
         cell, state = limiter.cells[index], estimated_state(limiter.estimates, index)
-        worse = state.soc - sign * SIGMAS * limiter.estimates.soc_sigma[index]
+        worse = cell.lowest_soc if sign > 0.0 else cell.highest_soc
         cell.soc = min(max(worse, min(state.soc, _LOWEST_SOC)), max(state.soc, _HIGHEST_SOC))
         cell.shift_v = cell.now_v - terminal_v(limiter.tables, with_soc(state, cell.soc), limiter.pack.current_a)
 
@@ -127,17 +185,25 @@ def set_direction(limiter: VoltageLimiter, sign: float) -> None:
 def _holds(limiter: VoltageLimiter, index: int, hold: Hold, size_a: float, bound_v: float) -> bool:
     cell, pack = limiter.cells[index], limiter.pack
     current_a = pack.sign * size_a
-    state = advance(limiter.tables, with_soc(estimated_state(limiter.estimates, index), cell.soc), current_a, hold)
+    now = with_soc(estimated_state(limiter.estimates, index), cell.soc)
+    state = advance(limiter.tables, now, current_a, hold)
     voltage_v = terminal_v(limiter.tables, state, current_a) + cell.shift_v - cell.busbar_ohm * current_a
     change_a = abs(size_a - pack.sign * pack.current_a)
     doubt_v = _RESISTANCE_SIGMAS * limiter.estimates.soh_resistance_sigma[index] * (voltage_v - cell.now_v)
-    margin_v = math.sqrt((cell.error_ohm * change_a) ** 2 + doubt_v**2)
+    unproven_v = math.sqrt((cell.error_ohm * change_a) ** 2 + doubt_v**2)
     # The error at rest is largest near the knee, and a load draws the cell's surface toward it.
-    margin_v += cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
+    unproven_v += cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
+    slow_v = cell.drain_v_per_as * current_a * hold.duration_s
+    for pair in range(3):
+        slow_v += cell.slow_ohm[pair] * (state.polarisation_a[pair + 1] - now.polarisation_a[pair + 1])
+    fast_v = cell.now_v - voltage_v - slow_v
+    margin_v = earned_margin_v(
+        limiter.shown, limiter.readings[index], current_a, pack.sign * fast_v, pack.sign * slow_v, unproven_v
+    )
     if size_a < pack.sign * pack.current_a:
         # Less current is sure to help, or a limit just below the present current would fall all the way to zero.
         margin_v = min(margin_v, _DOUBT_OF_RELIEF * max(pack.sign * (voltage_v - cell.now_v), 0.0))
-    margin_v += cell.untested_ohm * max(size_a - pack.tested_a, 0.0)
+    margin_v += cell.untested_ohm * max(size_a - max(pack.tested_a, shown_a(limiter.shown, pack.sign)), 0.0)
     return pack.sign * (voltage_v - bound_v) >= margin_v + _depletion_v(pack, current_a, hold.duration_s)
 
 
