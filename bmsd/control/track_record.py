@@ -162,6 +162,12 @@ def _score(
 
 
 @inline
+def slow_sag_known(shown: Record) -> float:
+    """From 0, before any evidence, toward 1."""
+    return 1.0 - shown.slow_variance / _SLOW_SIGMA**2  # type: ignore[no-any-return]
+
+
+@inline
 def shown_a(shown: Record, sign: float) -> float:
     return shown.discharge_a if sign > 0.0 else shown.charge_a  # type: ignore[no-any-return]
 

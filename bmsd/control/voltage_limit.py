@@ -25,7 +25,7 @@ from bmsd.cell.equations import (
 from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, open_circuit_v, parameters_at, soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
-from bmsd.control.track_record import blank_readings, blank_record, earned_margin_v, fade, is_new, shown_a, take_reading
+from bmsd.control.track_record import blank_readings, blank_record, earned_margin_v, fade, is_new, shown_a, slow_sag_known, take_reading
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
@@ -34,6 +34,7 @@ from bmsd.records.estimates import TRACKING, CellEstimates
 DISCHARGE, CHARGE = 1.0, -1.0
 SIGMAS: Final = 3.0
 _RESISTANCE_SIGMAS: Final = 1.0
+_SHOWN_KNEE_SIGMAS: Final = 1.0
 _ERROR_SIGMAS: Final = 2.0
 _DOUBT_OF_RELIEF: Final = 0.3
 _HALVINGS: Final = 10
@@ -71,6 +72,7 @@ class VoltageLimiter(NamedTuple):
         depletion = cell.file.depletion
         pack = record(
             **dict.fromkeys(("current_a", "sign", "tested_a", "lagged_a", "removed_as"), 0.0),
+            borrowed=cell.borrowed,
             depleted_a=cell.size * depletion.current_a if depletion else math.inf,
             depletion_s=depletion.time_constant_s if depletion else 1.0,
             depletion_exponent=depletion.exponent if depletion else 1.0,
@@ -99,16 +101,16 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
 
 
 @inline
-def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, error_v: float) -> None:
+def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, reach_v: float) -> None:
     """Most doubt about a borrowed curve is about which SOC a voltage stands for, and moves no knee to another voltage.
 
     So the cell lies no further along its curve than the error of its voltage allows. On a plateau that is no bound.
     """
     rest_v, lowest, highest = open_circuit_v(tables, soc), soc - SIGMAS * sigma, soc + SIGMAS * sigma
-    if open_circuit_v(tables, lowest) < rest_v - SIGMAS * error_v:
-        lowest = soc_at_rest(tables, rest_v - SIGMAS * error_v)
-    if open_circuit_v(tables, highest) > rest_v + SIGMAS * error_v:
-        highest = soc_at_rest(tables, rest_v + SIGMAS * error_v)
+    if open_circuit_v(tables, lowest) < rest_v - reach_v:
+        lowest = soc_at_rest(tables, rest_v - reach_v)
+    if open_circuit_v(tables, highest) > rest_v + reach_v:
+        highest = soc_at_rest(tables, rest_v + reach_v)
     cell.lowest_soc, cell.highest_soc = lowest, highest
 
 
@@ -150,12 +152,15 @@ def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
     while line + 1 < len(covered) and 2 * estimates.temperature_c[0] > covered[line, 0] + covered[line + 1, 0]:
         line += 1
     limiter.pack.current_a, limiter.pack.tested_a = current_a, covered[line, 2]
+    # A knee that is nearer than the model has it would have shown in the slow sag.
+    knee_sigmas = SIGMAS - (SIGMAS - _SHOWN_KNEE_SIGMAS) * slow_sag_known(limiter.shown)
     for index in range(len(limiter.cells)):
         cell, state = limiter.cells[index], estimated_state(estimates, index)
         cell.now_v = terminal_v(tables, state, current_a) + estimates.voltage_offset_v[index]
         circuit = parameters_at(tables, surface_soc(tables, state), state.temperature_c)
         beyond_k = max(covered[0, 0] - state.temperature_c, state.temperature_c - covered[-1, 0], 0.0)
-        _bound_soc(tables, cell, state.soc, estimates.soc_sigma[index], circuit.error_rest_v)
+        reach_v = knee_sigmas * circuit.error_rest_v if limiter.pack.borrowed else math.inf
+        _bound_soc(tables, cell, state.soc, estimates.soc_sigma[index], reach_v)
         beyond_soc = max(covered[line, 1] - cell.lowest_soc, 0.0)
         wider = 1.0 + _UNTESTED_PER_K * beyond_k + min(beyond_soc / _UNTESTED_SOC, 2.0)
         ohm = circuit.ohmic_ohm + circuit.kinetic_ohm + circuit.polarisation_ohm[0] + circuit.polarisation_ohm[1]
