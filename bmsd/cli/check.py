@@ -77,9 +77,9 @@ def _check_log(pack: "Config", paths: list[Path]) -> None:
         print(f"{each.role:16}{each.rate_hz:8.2f}{each.lowest:11.4g}{each.highest:11.4g}{each.invalid:9}  {each.name}")
     raised = {fault["name"] for fault in faults.faults}
     doubts = [f"{row.name}: {row.advice}" for row in DIAGNOSES if row.name in raised and row.name in _OF_THE_MAPPING]
-    findings = [*log.notes, *session.quality.findings(), *doubts]
+    findings = [*log.notes, *session.findings(), *doubts]
     print(
         *(f"WARN  {finding}" for finding in findings),
         sep="\n",
-        end="\n" if findings else "ok    The log bears the mapping out.\n",
+        end="\n" if findings else "ok    The log bears the mapping out, and contradicts no figure.\n",
     )

@@ -24,6 +24,7 @@ _NOISE_V, _LEAST_SCATTER, _FIRST_SCATTER = 0.01, 0.05, 0.15
 _OUTLIER_SIGMAS: Final = 3.0
 _SCATTER_PRIOR_V2, _SCATTER_MEMORY_V2 = 0.02, 2.0  # of squared sag, summed over independent observations
 _EXCESS_PRIOR_V2: Final = 0.2
+_MOST_CREDIT: Final = 0.3  # of the sag. A model that errs by more errs in its shape, and will do so otherwise next time
 _REACH: Final = 2.0  # evidence counts in full up to this multiple of the highest current shown
 # Over each of these, the record fades to 1/e.
 _FADING_SOC, _FADING_K, _FADING_S = 0.5, 30.0, 90 * 86400.0
@@ -186,5 +187,6 @@ def earned_margin_v(
     known = reach * (1.0 - left_v2 / prior_v2) if left_v2 < prior_v2 else 0.0
     # One cell that sags more than its forecast is lost in the scatter of many.
     scatter_v = max(_SIGMAS * shown.scatter, reading.excess) * (fast_v + slow_v)
-    bias_v = shown.fast * fast_v + shown.slow * slow_v
+    fast, slow = max(shown.fast, -_MOST_CREDIT), max(shown.slow, -_MOST_CREDIT)
+    bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * abs(fast_v + slow_v))
     return min(bias_v, 0.0) * reach + max(bias_v, 0.0) + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)

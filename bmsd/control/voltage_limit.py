@@ -139,7 +139,7 @@ def score_forecasts(limiter: VoltageLimiter, current_a: float, duration_s: float
         drained = (pack.removed_as - cell.start_as) / (SECONDS_PER_HOUR * tables.capacity_ah * state.soh_capacity)
         drained += state.soc - surface - cell.start_lag
         drained_v = open_circuit_v(tables, surface + drained) - open_circuit_v(tables, surface)
-        sample = voltage_v, sample_a, 0.0
+        sample = voltage_v, sample_a, estimates.sample_doubt_v[index]
         if take_reading(limiter.shown, reading, 1.0 / count, sample, drops_v, state.soh_resistance, drained_v):
             cell.start_as, cell.start_lag = pack.removed_as, state.soc - surface
 

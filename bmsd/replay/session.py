@@ -13,6 +13,7 @@ from bmsd.core import Bms
 from bmsd.records.frames import Frames, empty_frames, joined
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
+from bmsd.replay.disagreements import Disagreements
 from bmsd.replay.quality import Quality
 
 POWER_OFF_S: Final = 30.0  # of silence on every bus
@@ -42,6 +43,7 @@ class Session:
         self.on_tick: Callable[[Snapshot, Frames], None] = lambda snapshot, published: None
         self.bms = Bms(self.config)
         self.quality = Quality(self.bms.sensors)
+        self._disagreements = Disagreements(self.config)
         self.first_s = self.last_s = math.nan
         self.power_offs = 0
         self._next_tick = 0
@@ -65,6 +67,10 @@ class Session:
         self._run_until(self._tick_at(self.last_s) + 1)
         self.quality.add(self.bms.sensors)
 
+    def findings(self) -> list[str]:
+        """Where the log disagrees with the mapping, and with the configuration's figures. Call after `finish`."""
+        return [*self.quality.findings(), *self._disagreements.findings(self.bms.snapshot)]
+
     def _tick_at(self, time_s: float) -> int:
         return math.ceil((time_s - _INSTANT_S) / self.config.rates.loop_s)
 
@@ -74,11 +80,14 @@ class Session:
         waiting, step, snapshot, on_tick, start = self._waiting, self.bms.step, self.bms.snapshot, self.on_tick, 0
         for now_s, end in zip(ticks_s.tolist(), ends.tolist(), strict=True):
             on_tick(snapshot, step(now_s, waiting[start:end]))
+            if snapshot.estimated.time_s == now_s:
+                self._disagreements.add(snapshot)
             start = end
         self._waiting, self._next_tick = waiting[start:], max(end_tick, self._next_tick)
 
     def _power_cycle(self, on_s: float) -> None:
         self.finish()
         self.bms = Bms(self.config, StoredState(json.loads(json.dumps(self.bms.save())), on_s - self.last_s))
+        self._disagreements.power_off(on_s - self.last_s)
         self._next_tick = self._tick_at(on_s)
         self.power_offs += 1

@@ -43,7 +43,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "net_discharge_ah": totals["discharged_ah"] - totals["charged_ah"],
         "soc_end": estimated.soc,
         "soc_end_sigma": estimated.soc_sigma,
-        "notes": [*session.bms.sensors.mapping.catalogue.warnings, *log.notes, *quality.findings()],
+        "notes": [*session.bms.sensors.mapping.catalogue.warnings, *log.notes, *session.findings()],
         "soc_start": writer.soc_start,
         "faults": writer.faults.faults,
         "faults_left_out": writer.faults.left_out,
