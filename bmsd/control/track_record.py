@@ -24,7 +24,7 @@ _NOISE_V, _LEAST_SCATTER, _FIRST_SCATTER = 0.01, 0.05, 0.15
 _OUTLIER_SIGMAS: Final = 3.0
 _SCATTER_PRIOR_V2, _SCATTER_MEMORY_V2 = 0.02, 2.0  # of squared sag, summed over independent observations
 _EXCESS_PRIOR_V2: Final = 0.2
-_MOST_CREDIT: Final = 0.3  # of the sag. A model that errs by more errs in its shape, and will do so otherwise next time
+_MOST_CREDIT: Final = 0.3  # of the sag
 _REACH: Final = 2.0  # evidence counts in full up to this multiple of the highest current shown
 # Over each of these, the record fades to 1/e.
 _FADING_SOC, _FADING_K, _FADING_S = 0.5, 30.0, 90 * 86400.0
@@ -45,7 +45,7 @@ _BLANK: Final = {
 
 
 def blank_record() -> Record:
-    return record(**_BLANK, scatter=_FIRST_SCATTER)
+    return record(**_BLANK, scatter=_FIRST_SCATTER, trust=1.0)
 
 
 def blank_readings(count: int) -> Records:
@@ -86,6 +86,9 @@ def fade(shown: Record, duration_s: float, soc: float, temperature_c: float) -> 
     shown.sag_v2, shown.miss_v2 = kept * shown.sag_v2, kept * shown.miss_v2
     variance = (shown.miss_v2 + _SCATTER_PRIOR_V2 * _FIRST_SCATTER**2) / (shown.sag_v2 + _SCATTER_PRIOR_V2)
     shown.scatter = max(math.sqrt(variance), _LEAST_SCATTER)
+    # Errors far outside the prior show a model of the wrong shape, as at a knee, and such a record earns nothing.
+    surprise = (shown.fast / _FAST_SIGMA) ** 2 + (shown.slow / _SLOW_SIGMA) ** 2
+    shown.trust = math.exp(-0.5 * max(surprise - _SIGMAS**2, 0.0))
 
 
 @inline
@@ -165,7 +168,7 @@ def _score(
 @inline
 def slow_sag_known(shown: Record) -> float:
     """From 0, before any evidence, toward 1."""
-    return 1.0 - shown.slow_variance / _SLOW_SIGMA**2  # type: ignore[no-any-return]
+    return shown.trust * (1.0 - shown.slow_variance / _SLOW_SIGMA**2)  # type: ignore[no-any-return]
 
 
 @inline
@@ -179,11 +182,9 @@ def earned_margin_v(
 ) -> float:
     """The margin on a forecast sag toward the bound. It is `unproven_v` for a pack that has shown nothing."""
     prior_v2 = (_FAST_SIGMA * fast_v) ** 2 + (_SLOW_SIGMA * slow_v) ** 2
-    left_v2 = (
-        shown.fast_variance * fast_v**2 + 2 * shown.covariance * fast_v * slow_v + shown.slow_variance * slow_v**2
-    )
+    left_v2 = shown.fast_variance * fast_v**2 + 2 * shown.covariance * fast_v * slow_v + shown.slow_variance * slow_v**2
     reach_a = _REACH * shown_a(shown, current_a)
-    reach = 1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a)
+    reach = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
     known = reach * (1.0 - left_v2 / prior_v2) if left_v2 < prior_v2 else 0.0
     # One cell that sags more than its forecast is lost in the scatter of many.
     scatter_v = max(_SIGMAS * shown.scatter, reading.excess) * (fast_v + slow_v)

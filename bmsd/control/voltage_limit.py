@@ -25,7 +25,16 @@ from bmsd.cell.equations import (
 from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, open_circuit_v, parameters_at, soc_at_rest
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
-from bmsd.control.track_record import blank_readings, blank_record, earned_margin_v, fade, is_new, shown_a, slow_sag_known, take_reading
+from bmsd.control.track_record import (
+    blank_readings,
+    blank_record,
+    earned_margin_v,
+    fade,
+    is_new,
+    shown_a,
+    slow_sag_known,
+    take_reading,
+)
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records

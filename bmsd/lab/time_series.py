@@ -16,6 +16,7 @@ from bmsd.control.voltage_limit import (
     by_voltage,
     follow_load,
     note_present_voltages,
+    score_forecasts,
     set_direction,
 )
 from bmsd.estimation.health.cell_health import HealthBank, update_health
@@ -155,6 +156,7 @@ def take_row(filters: Filters, time_s: float, reading_a: float) -> float:
         hold_to_count(bank, health.counted_capacity, health.counted_capacity_sigma, health.capacity_ceiling)
         clock.checked_s, clock.removed_ah = time_s, 0.0
     follow_load(filters.limiter, current_a, duration_s)
+    score_forecasts(filters.limiter, current_a, duration_s)
     return current_a
 
 
