@@ -183,11 +183,14 @@ def earned_margin_v(
     """The margin on a forecast sag toward the bound. It is `unproven_v` for a pack that has shown nothing."""
     prior_v2 = (_FAST_SIGMA * fast_v) ** 2 + (_SLOW_SIGMA * slow_v) ** 2
     left_v2 = shown.fast_variance * fast_v**2 + 2 * shown.covariance * fast_v * slow_v + shown.slow_variance * slow_v**2
-    reach_a = _REACH * shown_a(shown, current_a)
-    reach = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
-    known = reach * (1.0 - left_v2 / prior_v2) if left_v2 < prior_v2 else 0.0
     # One cell that sags more than its forecast is lost in the scatter of many.
-    scatter_v = max(_SIGMAS * shown.scatter, reading.excess) * (fast_v + slow_v)
+    scatter_v = max(_SIGMAS * shown.scatter, reading.excess) * abs(fast_v + slow_v)
     fast, slow = max(shown.fast, -_MOST_CREDIT), max(shown.slow, -_MOST_CREDIT)
     bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * abs(fast_v + slow_v))
-    return min(bias_v, 0.0) * reach + max(bias_v, 0.0) + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)
+    known = 1.0 - left_v2 / prior_v2 if left_v2 < prior_v2 else 0.0
+    # Bad news always counts. Good news counts only from a credible record of a like current.
+    reach_a = _REACH * shown_a(shown, current_a)
+    credit = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
+    known *= credit if scatter_v < unproven_v else 1.0
+    bias_v *= credit if bias_v < 0.0 else 1.0
+    return bias_v + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)  # type: ignore[no-any-return]

@@ -38,3 +38,4 @@ def test_check_exposes_a_dbc_that_decodes_without_error_but_is_wrong(bmsd, recor
     assert "The cell is known from laboratory tests" in printed
     assert "WARN  cell_sum_mismatch" in printed
     assert "WARN  current_sign_reversed" in printed
+    assert "above `ratings.peak_charge_current_a`" in printed
