@@ -111,10 +111,7 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
 
 @inline
 def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, reach_v: float) -> None:
-    """Most doubt about a borrowed curve is about which SOC a voltage stands for, and moves no knee to another voltage.
-
-    So the cell lies no further along its curve than the error of its voltage allows. On a plateau that is no bound.
-    """
+    """The ends of the SOC's bound, but no further along the curve than `reach_v`. A plateau keeps its whole bound."""
     rest_v, lowest, highest = open_circuit_v(tables, soc), soc - SIGMAS * sigma, soc + SIGMAS * sigma
     if open_circuit_v(tables, lowest) < rest_v - reach_v:
         lowest = soc_at_rest(tables, rest_v - reach_v)
@@ -168,6 +165,7 @@ def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
         cell.now_v = terminal_v(tables, state, current_a) + estimates.voltage_offset_v[index]
         circuit = parameters_at(tables, surface_soc(tables, state), state.temperature_c)
         beyond_k = max(covered[0, 0] - state.temperature_c, state.temperature_c - covered[-1, 0], 0.0)
+        # Most doubt about a borrowed curve is about which SOC a voltage stands for. The knee's voltage is better known.
         reach_v = knee_sigmas * circuit.error_rest_v if limiter.pack.borrowed else math.inf
         _bound_soc(tables, cell, state.soc, estimates.soc_sigma[index], reach_v)
         beyond_soc = max(covered[line, 1] - cell.lowest_soc, 0.0)

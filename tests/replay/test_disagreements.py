@@ -11,7 +11,8 @@ from tests.packs import closed_rig, small_pack
 @pytest.fixture(scope="module")
 def pulses(tmp_path_factory):
     """A log of pulses at 30 °C, the last of them 20 s at 150 A, and the true extremes of the cells' voltages."""
-    rig, lines, volts = closed_rig({"step_s": 0.1, "ambient_c": 30}), [], []
+    rig = closed_rig({"step_s": 0.1, "ambient_c": 30}, ratings={"discharge_current_a": 200})
+    lines, volts = [], []
 
     def note():
         lines.append(candump_lines(rig.received, ["can0"], 1.7e9))
