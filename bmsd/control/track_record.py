@@ -168,12 +168,12 @@ def _score(
 @inline
 def slow_sag_known(shown: Record) -> float:
     """From 0, before any evidence, toward 1."""
-    return shown.trust * (1.0 - shown.slow_variance / _SLOW_SIGMA**2)  # type: ignore[no-any-return]
+    return shown.trust * (1.0 - shown.slow_variance / _SLOW_SIGMA**2)
 
 
 @inline
 def shown_a(shown: Record, sign: float) -> float:
-    return shown.discharge_a if sign > 0.0 else shown.charge_a  # type: ignore[no-any-return]
+    return shown.discharge_a if sign > 0.0 else shown.charge_a
 
 
 @inline
@@ -193,4 +193,4 @@ def earned_margin_v(
     credit = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
     known *= credit if scatter_v < unproven_v else 1.0
     bias_v *= credit if bias_v < 0.0 else 1.0
-    return bias_v + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)  # type: ignore[no-any-return]
+    return bias_v + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)

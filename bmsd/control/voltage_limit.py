@@ -111,7 +111,7 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
 
 @inline
 def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, reach_v: float) -> None:
-    """The ends of the SOC's bound, but no further along the curve than `reach_v`. A plateau keeps its whole bound."""
+    """The ends of the SOC's bound, but no further along the curve than `reach_v`. On a plateau that is far."""
     rest_v, lowest, highest = open_circuit_v(tables, soc), soc - SIGMAS * sigma, soc + SIGMAS * sigma
     if open_circuit_v(tables, lowest) < rest_v - reach_v:
         lowest = soc_at_rest(tables, rest_v - reach_v)

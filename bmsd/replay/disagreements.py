@@ -108,9 +108,10 @@ class Disagreements:
             return []
         configured_mohm = 1000 * pack.parallel * datasheet_resistance_ohm(pack_cell(pack).tables)
         source = "the cell file has" if pack.cell_resistance_ohm is None else "`pack.cell_resistance_ohm` is"
+        shown_mohm, doubt_mohm = ratio * configured_mohm, _SIGMAS * sigma * configured_mohm
         return [
-            f"The log shows a cell resistance of {ratio * configured_mohm:.3g} ± {_SIGMAS * sigma * configured_mohm:.2g} "
-            f"mΩ (2σ; 10 s, half full, 25 °C), but {source} {configured_mohm:.3g} mΩ. "
+            f"The log shows a cell resistance of {shown_mohm:.3g} ± {doubt_mohm:.2g} mΩ (2σ; 10 s, half full, 25 °C), "
+            f"but {source} {configured_mohm:.3g} mΩ. "
             f"{'Unless the cells have aged, check' if ratio > 1 else 'Check'} `pack.parallel`, then set "
-            f"`pack.cell_resistance_ohm = {ratio * configured_mohm / 1000:.2g}`."
+            f"`pack.cell_resistance_ohm = {shown_mohm / 1000:.2g}`."
         ]

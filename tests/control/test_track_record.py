@@ -20,7 +20,7 @@ from bmsd.records.commands import Constraint, Horizon
 from bmsd.records.stored import StoredState
 from bmsd.replay.session import Session
 from tests.control.test_limits import UNRATED
-from tests.packs import closed_rig, rig_for, small_pack
+from tests.packs import LFP, closed_rig, rig_for, small_pack
 
 TEN_S, FLOOR_V = Horizon.PULSE_10S, 2.5
 # The datasheet of the simulated Panasonic cell, on another maker's file.
@@ -75,6 +75,16 @@ def test_a_pack_that_is_worse_than_its_file_is_held_inside_its_window(cells):
     rig = borrowed_rig(**cells)
     drive(rig, (100, 0, 130, 30, 0) * 2)
     assert lowest_v_when_held(rig) > 2.8
+
+
+@pytest.mark.parametrize("soc", [0.15, 0.3])
+def test_a_borrowed_plateau_does_not_hide_the_knee_behind_it(soc):
+    scenario = {"step_s": 0.1, "circuit": {"fuse_a": 1e4}, "cells": {"file": "a123-lfp", "soc": soc}}
+    pack = {"cell": "generic-lfp", "cell_capacity_ah": 2.06, "parallel": 29}
+    rig = closed_rig(scenario, pack=pack, ratings=LFP["ratings"] | UNRATED)
+    drive(rig, (0, 100, 0, 130, 30, 0))
+    assert limit_a(rig) > 60
+    assert lowest_v_when_held(rig) > 2.5
 
 
 def test_what_was_shown_outlasts_a_night_but_not_a_year_or_another_cell():
