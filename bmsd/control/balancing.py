@@ -24,7 +24,7 @@ from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.records.believed import Believed, BelievedCells
 from bmsd.records.commands import Commands
 from bmsd.records.estimates import CellEstimates, Estimates
-from bmsd.records.health import NOTABLE_LEAK, CellHealth, Health
+from bmsd.records.health import CellHealth, Health
 from bmsd.records.measurements import Channels, Measurements
 from bmsd.records.stored import Saved
 
@@ -37,6 +37,7 @@ _ABOVE_FLOOR_V: Final = 0.3
 _READINGS_IN_A_PAUSE: Final = 3
 _DUTY_MEMORY_S: Final = 4 * 3600.0
 _TYPICAL_BUDGET, _OWN_BUDGET = 0.03, 0.15  # of the capacity, for each full charge
+_RATE_SIGMAS: Final = 5.0  # a drain is matched with the bleed current only once it is known so well
 _OVER_V: Final = 0.002
 _RELIEF: Final = 0.001  # of the capacity, bled from an overcharged cell before it is looked at again
 
@@ -79,6 +80,7 @@ class Balancer:
             lowest_v=config.ratings.cell_voltage_min_v + _ABOVE_FLOOR_V,
             highest_v=config.ratings.cell_voltage_max_v + _OVER_V,
             curve_in_doubt=cell.curve_in_doubt,
+            commands=config.in_control,
             stuck=NO_CELL,
             opened=NO_CELL,
             bleeding=False,
@@ -209,7 +211,7 @@ def _switch_faults(state: _State) -> tuple[int, int]:
         full_a, asked_a = state.voltage.value[cell] / state.pack.bleed_ohm, state.cells[cell].asked_a
         # A cell that has been named needs less evidence to stay so.
         ease = 2.0 if cell in (pack.stuck, pack.opened) else 1.0
-        if ease * abs(leak_a) > 3.0 * sigma_a and ease * abs(state.health.leaked[cell]) > NOTABLE_LEAK:
+        if pack.commands and ease * abs(leak_a) > _RATE_SIGMAS * sigma_a:
             if abs(leak_a - full_a) < 0.3 * ease * full_a:
                 stuck = cell
             elif ease * asked_a > 0.1 * full_a and ease * leak_a < -0.5 * asked_a:

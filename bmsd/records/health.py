@@ -24,9 +24,10 @@ class CellHealth(NamedTuple):
     soh_resistance_sigma: Floats
     core_temperature_c: Floats
     surface_temperature_c: Floats
-    leak_a: Floats  # the drain beyond that of the median cell, and beyond the bleeding that was commanded
+    # Of a cell that has been shown to drift, beyond its neighbours and the bleeding that was commanded. Others have NaN.
+    leak_a: Floats
     leak_sigma_a: Floats
-    leaked: Floats  # what that has taken in about the last two days, over the capacity
+    leaked: Floats  # the least that it has lost, over the capacity; negative for a gain, and zero for other cells
 
 
 @dataclass(slots=True)

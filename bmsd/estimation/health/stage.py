@@ -28,6 +28,7 @@ class HealthEstimator:
         self.state = HealthBank.allocate(
             cell, config.health, estimated.cells, out.cells, believed.cells.temperature_c, last.bleed_a
         )
+        self.state.odd.leaks.settings.knows_bleeding = config.in_control
         self._check = bind(update_pack_health, self.state, example=(0.0, 0.0, 0.0, 0.0))
         self._trend = Trend(config.health.end_of_life)
         self._due = Every(config.rates.health_s)
@@ -65,6 +66,7 @@ class HealthEstimator:
                 continue
             if (stored := unpacked(saved.get(name), array.shape)) is not None:
                 array[...] = stored
+        self.state.odd.resume(off_s)
         self.state.pack.throughput = saved.get("throughput", 0.0)
         self._trend.points = saved.get("trend", [])
         self._show_trend()

@@ -5,13 +5,13 @@ import numpy as np
 from bmsd.cell.equations import SECONDS_PER_HOUR, estimated_state, surface_soc
 from bmsd.cell.model import PackCell
 from bmsd.config.estimator import EstimatorSettings
-from bmsd.estimation.health import delta_filter
-from bmsd.estimation.health.delta_filter import Peers
 from bmsd.estimation.soc.bank import Bank, allocate_bank
 from bmsd.estimation.soc.filtering import update_filters
 from bmsd.estimation.soc.tuning import tuning_for
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind, kernel
+from bmsd.lab.literature import delta_filter
+from bmsd.lab.literature.delta_filter import Peers
 from bmsd.records.estimates import Estimates
 
 
@@ -35,5 +35,5 @@ def _update(
     update_filters(bar, step_s, current_a, True)
     soc, drop_v = surface_soc(tables, estimated_state(bar.estimates, 0)), bar.estimates.sample_drop_v[0]
     for cell in range(len(voltages_v)):
-        delta_filter.drift(deltas, cell, hours, current_a * hours / tables.capacity_ah, 0.0)
+        delta_filter.drift(deltas, cell, hours, current_a * hours / tables.capacity_ah)
         delta_filter.correct(deltas, tables, cell, soc, voltages_v[cell] - mean_v, drop_v, step_s)
