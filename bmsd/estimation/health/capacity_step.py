@@ -22,7 +22,7 @@ from bmsd.records.health import NOTABLE_LEAK
 _TESTS_PER_YEAR: Final = 365
 LOW, HIGH = range(2)
 _SHALLOWEST: Final = 0.3  # of SOC, for a swing
-_DEPTH_PER_DOUBT: Final = 20.0  # a sharp look is a better end of a swing than a vague one a little further out
+_DEPTH_PER_BLUR: Final = 10.0  # a sharp look is a better end of a swing than a vague one a little further out
 _RELEASE: Final = 0.75  # of the threshold, below which a warning ends
 _USEFUL_STEP: Final = 0.1  # a swing that could not have shown this much is no assessment
 
@@ -39,47 +39,50 @@ class CapacitySteps(NamedTuple):
 
     @classmethod
     def allocate(cls, count: int, least_step: float) -> Self:
-        ends = records(2, time_h=-math.inf, soc=math.nan, merit=-math.inf, reference_h=0.0, assessed_h=-math.inf)
+        ends = records(2, time_h=-math.inf, soc=math.nan, merit=-math.inf, assessed_h=-math.inf)
         memories = unknown(2, count), unknown(2, count), np.zeros((2, count)), unknown(count), unknown(count)
         return cls(least_step, Scatter.allocate(count, _TESTS_PER_YEAR), ends, *memories)
 
 
 @kernel
 def weigh_steps(state: CapacitySteps, drift: Drift, soc: float) -> None:
-    now_h, count, reference_h = drift.clock[0].time_h, len(state.swing), drift.since[LONG].time_h
-    doubt = median(drift.doubt[LONG], count, drift.scratch)
-    if math.isnan(doubt):
+    now_h, count = drift.clock[0].time_h, len(state.swing)
+    blur = limit_among_neighbours(state.scatter, drift.loss[LONG], USUAL_SIGMA)
+    blur += 2.0 * median(drift.doubt[LONG], count, drift.scratch)
+    if math.isnan(blur):
         return
     for end in (LOW, HIGH):
         this, other, sign = state.ends[end], state.ends[1 - end], 1.0 if end == HIGH else -1.0
-        merit, deep = sign * soc - _DEPTH_PER_DOUBT * doubt, sign * (soc - other.soc) >= _SHALLOWEST
-        if merit > this.merit or (deep and other.time_h > this.time_h) or now_h - this.time_h > MONTH_H:
-            this.time_h, this.soc, this.merit, this.reference_h = now_h, soc, merit, reference_h
+        merit, depth = sign * soc - _DEPTH_PER_BLUR * blur, sign * (soc - other.soc)
+        swung = depth >= _SHALLOWEST and now_h - other.time_h < MONTH_H
+        # A reference that was made during the swing holds what the swing should show.
+        if swung and drift.since[LONG].time_h < other.time_h:
+            _weigh_swing(state, drift, end, depth)
+        if merit > this.merit or (swung and other.time_h > this.time_h) or now_h - this.time_h > MONTH_H:
+            this.time_h, this.soc, this.merit = now_h, soc, merit
             for cell in range(count):
                 state.losses[end, cell], state.doubts[end, cell] = drift.loss[LONG, cell], drift.doubt[LONG, cell]
-            # A reference that was made during the swing holds what the swing should show.
-            if deep and reference_h < other.time_h:
-                _weigh_swing(state, end)
 
 
 @kernel
-def _weigh_swing(state: CapacitySteps, end: int) -> None:
-    swing, doubt, depth = state.swing, state.swing_doubt, state.ends[HIGH].soc - state.ends[LOW].soc
+def _weigh_swing(state: CapacitySteps, drift: Drift, end: int, depth: float) -> None:
+    """From the other end to the latest look."""
+    swing, doubt, scatter = state.swing, state.swing_doubt, state.scatter
+    low, high = (drift.loss[LONG], state.losses[HIGH]) if end == LOW else (state.losses[LOW], drift.loss[LONG])
     for cell in range(len(swing)):
-        swing[cell] = state.losses[LOW, cell] - state.losses[HIGH, cell]
-        doubt[cell] = state.doubts[LOW, cell] + state.doubts[HIGH, cell]
-    limit = limit_among_neighbours(state.scatter, swing, USUAL_SIGMA)
-    usual_doubt = median(doubt, len(swing), state.scatter.scratch)
-    if max(limit, NOTABLE_LEAK + 2.0 * usual_doubt) < _USEFUL_STEP * depth:
-        state.ends[end].assessed_h = state.ends[end].time_h
+        swing[cell] = low[cell] - high[cell]
+        doubt[cell] = math.hypot(drift.doubt[LONG, cell], state.doubts[1 - end, cell])
+    limit = limit_among_neighbours(scatter, swing, USUAL_SIGMA)
+    if limit < _USEFUL_STEP * depth and 2.0 * median(doubt, len(swing), scatter.scratch) < _USEFUL_STEP * depth:
+        state.ends[end].assessed_h = drift.clock[0].time_h
     for cell in range(len(swing)):
-        beyond = beyond_neighbours(state.scatter, swing, doubt, cell, 1.0, 0.0)
+        beyond = beyond_neighbours(scatter, swing, doubt, cell, 1.0, 0.0)
         if beyond > limit and beyond > state.least_step * depth:
             # A leak that began before the references were made shows more in the older of them, but in both.
-            returned = state.losses[HIGH, cell] < state.losses[LOW, cell] / 3
-            if returned and beyond_neighbours(state.scatter, swing, doubt, cell, 1.0, 1.0) > NOTABLE_LEAK / 2:
+            returned = high[cell] < low[cell] / 3
+            if returned and beyond_neighbours(scatter, swing, doubt, cell, 1.0, 1.0) > NOTABLE_LEAK / 2:
                 state.steps[end, cell] = beyond / depth
-        elif beyond_neighbours(state.scatter, swing, doubt, cell, 1.0, -1.0) < _RELEASE * state.least_step * depth:
+        elif beyond_neighbours(scatter, swing, doubt, cell, 1.0, -1.0) < _RELEASE * state.least_step * depth:
             state.steps[end, cell] = 0.0
 
 

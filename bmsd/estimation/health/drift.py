@@ -49,7 +49,7 @@ class Drift(NamedTuple):
     def allocate(cls, count: int) -> Self:
         memories = len(MEMORIES_H)
         since = records(memories, time_h=math.nan, age_h=math.nan, usual_sigma=math.nan)
-        bands = records((memories, _BANDS), time_h=0.0, faded_h=0.0, throughput=0.0, soc=0.0, doubt=math.inf)
+        bands = records((memories, _BANDS), time_h=0.0, faded_h=0.0, throughput=0.0, soc=math.nan, doubt=math.inf)
         clock = records(1, time_h=0.0, looked_h=0.0, untimed_h=-math.inf, throughput=0.0)
         references = unknown(memories, _BANDS, count), unknown(memories, _BANDS, count), bands
         bled = np.zeros(count), np.zeros((memories, count))
@@ -62,7 +62,7 @@ class Drift(NamedTuple):
 def compare(drift: Drift, looks: Looks) -> None:
     """Fill in `loss`, `doubt` and `since` for a new look, which then joins the references."""
     clock, count = drift.clock[0], len(drift.bled)
-    band = min(max(int(looks.pack.soc * _BANDS), 0), _BANDS - 1)
+    band = _band(drift, looks.pack.soc)
     usual_doubt = median(looks.doubt, count, drift.scratch)
     for memory in range(len(MEMORIES_H)):
         _measure(drift, looks, memory, band)
@@ -72,6 +72,16 @@ def compare(drift: Drift, looks: Looks) -> None:
         for cell in range(count):
             drift.bled_before[memory, cell] += gain * (drift.bled[cell] - drift.bled_before[memory, cell])
     clock.looked_h = clock.time_h
+
+
+@inline
+def _band(drift: Drift, soc: float) -> int:
+    """A pack that is parked at the edge of a band stays with the reference that it has."""
+    own = min(max(int(soc * _BANDS), 0), _BANDS - 1)
+    for band in (own, max(own - 1, 0), min(own + 1, _BANDS - 1)):
+        if abs(drift.bands[LONG, band].soc - soc) < 0.5 / _BANDS:
+            return band
+    return own
 
 
 @kernel
@@ -86,7 +96,7 @@ def _measure(drift: Drift, looks: Looks, memory: int, band: int) -> None:
         loss[cell] -= usual_loss
         misplaced = _SLOPE_CHANGE * abs((looks.pack.soc - then.soc) * (looks.apart[cell] + loss[cell]))
         doubt[cell] = _BLEED_DOUBT * abs(doubt[cell] - usual_bled) + misplaced
-        doubt[cell] += looks.doubt[cell] + drift.reference_doubts[memory, band, cell]
+        doubt[cell] += math.hypot(looks.doubt[cell], drift.reference_doubts[memory, band, cell])
     since.time_h = math.nan if math.isnan(usual_loss) else then.time_h
     since.age_h = clock.time_h - since.time_h
     months = max(since.age_h / MONTH_H, 1.0 if then.time_h <= clock.untimed_h else 0.0)

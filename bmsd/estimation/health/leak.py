@@ -18,23 +18,28 @@ _TESTS_PER_YEAR: Final = 365 * len(MEMORIES_H)
 _FEWEST_LOOKS, _SHORTEST_H = 3, 1.0
 _GROWTH: Final = 0.003  # of the capacity, while under suspicion
 _SAME_SOC: Final = 0.02
+_RATE_MEMORY_H: Final = 48.0
 _USEFUL_AGE_H, _USEFUL_LOSS = 6.0, 0.05  # a look that could not have shown this much is no assessment
 
 
 class Leaks(NamedTuple):
     scatter: Scatter
     cells: Records  # the case against each
+    lines: Records  # its losses against time: their means, and sums of squares about those
     seen: Records  # one: when a look last had an old enough reference, and when it was also sharp enough
     settings: Record
 
     @classmethod
     def allocate(cls, count: int, leak_c: float) -> Self:
-        # The look from which growth is measured.
-        first = dict.fromkeys(("first_h", "first_soc", "first_loss", "first_doubt"), 0.0)
-        rate = dict.fromkeys(("rate_c", "rate_sigma_c"), math.nan)
-        cells = records(count, sign=0.0, looks=0.0, began_h=0.0, latest_h=0.0, proven=0.0, **first, **rate)
+        # Growth is measured from the `first` look.
+        cells = records(
+            count, sign=0.0, looks=0.0, began_h=0.0, latest_h=0.0, proven=0.0, first_soc=0.0, first_loss=0.0
+        )
+        lines = records(count, weight=0.0, time_h=0.0, loss=0.0, time_h2=0.0, product=0.0, loss2=0.0)
         seen = records(1, compared_h=-math.inf, assessed_h=-math.inf)
-        return cls(Scatter.allocate(count, _TESTS_PER_YEAR), cells, seen, record(leak_c=leak_c, knows_bleeding=False))
+        return cls(
+            Scatter.allocate(count, _TESTS_PER_YEAR), cells, lines, seen, record(leak_c=leak_c, knows_bleeding=False)
+        )
 
 
 @kernel
@@ -66,7 +71,6 @@ def weigh_leaks(leaks: Leaks, drift: Drift, looks: Looks) -> None:
 @inline
 def _dismiss(case: Record) -> None:
     case.sign = case.looks = case.proven = 0.0
-    case.rate_c = case.rate_sigma_c = math.nan
 
 
 @kernel
@@ -76,23 +80,40 @@ def _suspect(leaks: Leaks, drift: Drift, soc: float, cell: int, sign: float, lea
     loss = sign * beyond_neighbours(leaks.scatter, drift.loss[LONG], drift.doubt[LONG], cell, sign, 0.0)
     if not sign * loss > 0.0:
         return
+    if case.sign == sign and case.latest_h == clock.time_h:
+        return
     if case.sign != sign:
         _dismiss(case)
-        case.began_h = clock.time_h
-    no_growth = sign * (case.first_soc - soc) > _SAME_SOC or sign * (loss - case.first_loss) < 0.0
-    if case.sign == 0.0 or (case.proven == 0.0 and no_growth):
-        case.first_h, case.first_soc, case.first_loss = clock.time_h, soc, loss
-        case.first_doubt = drift.doubt[LONG, cell]
-    case.looks += case.sign == 0.0 or case.latest_h != clock.time_h
-    case.sign, case.latest_h = sign, clock.time_h
-    hours = math.nan if case.first_h <= clock.untimed_h else clock.time_h - case.first_h
+        case.began_h, leaks.lines[cell].weight = clock.time_h, 0.0
+    if case.sign == 0.0 or sign * (case.first_soc - soc) > _SAME_SOC or sign * (loss - case.first_loss) < 0.0:
+        case.first_soc, case.first_loss = soc, loss
+    _extend(leaks.lines[cell], clock.time_h, clock.time_h - case.latest_h, loss)
+    case.sign, case.looks, case.latest_h = sign, case.looks + 1.0, clock.time_h
     lasted = clock.time_h - case.began_h >= _SHORTEST_H or case.began_h <= clock.untimed_h
-    lasted &= case.looks >= _FEWEST_LOOKS
-    if case.proven != 0.0 or (lasted and sign * (loss - case.first_loss) > _GROWTH):
+    if case.proven != 0.0 or (lasted and case.looks >= _FEWEST_LOOKS and sign * (loss - case.first_loss) > _GROWTH):
         case.proven = sign * max(least, abs(case.proven))
-        case.rate_c = (loss - case.first_loss) / hours
-        # A doubt is a bound, of about three standard deviations.
-        case.rate_sigma_c = math.hypot(case.first_doubt, drift.doubt[LONG, cell]) / 3.0 / hours
+
+
+@inline
+def _extend(line: Record, time_h: float, since_h: float, loss: float) -> None:
+    """Least squares with forgetting, in West's running form."""
+    kept = math.exp(-since_h / _RATE_MEMORY_H) if line.weight > 0.0 else 0.0
+    line.weight = kept * line.weight + 1.0
+    later_h, more, share = time_h - line.time_h, loss - line.loss, 1.0 / line.weight
+    line.time_h, line.loss = line.time_h + share * later_h, line.loss + share * more
+    line.time_h2 = kept * line.time_h2 + (1.0 - share) * later_h**2
+    line.product = kept * line.product + (1.0 - share) * later_h * more
+    line.loss2 = kept * line.loss2 + (1.0 - share) * more**2
+
+
+@inline
+def _rate(line: Record) -> tuple[float, float]:
+    """In capacities an hour, and its σ. Looks within an hour share their errors, and count as one."""
+    independent = min(line.weight, math.sqrt(12.0 * line.time_h2 / line.weight) / _SHORTEST_H)
+    if not independent > 3.0:
+        return math.nan, math.nan
+    rate_c = line.product / line.time_h2
+    return rate_c, math.sqrt(max(line.loss2 - rate_c * line.product, 0.0) / line.time_h2 / (independent - 2.0))
 
 
 @kernel
@@ -112,7 +133,8 @@ def report_leaks(leaks: Leaks, now_h: float, capacity_ah: float, before: int, ou
     for cell in range(len(leaks.cells)):
         case = leaks.cells[cell]
         out.leaked[cell] = case.proven
-        out.leak_a[cell], out.leak_sigma_a[cell] = capacity_ah * case.rate_c, capacity_ah * case.rate_sigma_c
+        rate_c, sigma_c = _rate(leaks.lines[cell]) if case.proven != 0.0 else (math.nan, math.nan)
+        out.leak_a[cell], out.leak_sigma_a[cell] = capacity_ah * rate_c, capacity_ah * sigma_c
         if case.proven > most:
             worst, most = cell, case.proven
     # Of two leaking cells, each look would otherwise name another.

@@ -14,7 +14,7 @@ from bmsd.estimation.health.leak import Leaks, report_leaks, weigh_leaks
 from bmsd.estimation.health.looks import Looks, follow_hysteresis, take_look
 from bmsd.estimation.health.scatter import Scatter, limit_around_median
 from bmsd.kernels.arrays import NO_CELL, Floats
-from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.jit import kernel
 from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, record
 from bmsd.records.assessment import Assessment
@@ -72,6 +72,7 @@ class OddCells(NamedTuple):
             "drift_bled_before": drift.bled_before,
             "drift_clock": drift.clock,
             "leak_cases": leaks.cells,
+            "leak_lines": leaks.lines,
             "leak_seen": leaks.seen,
             "step_ends": steps.ends,
             "step_losses": steps.losses,
@@ -85,6 +86,7 @@ class OddCells(NamedTuple):
         drift, mark = self.drift, _curve_mark(self.looks.tables)
         if math.isnan(off_s):
             drift.clock["untimed_h"] = drift.clock["time_h"]
+            self.leaks.lines["weight"] = 0.0
         if not math.isclose(self.curve[0], mark):
             # On another curve the same voltages are other SOCs.
             self.curve[0], drift.references[:], drift.bands["doubt"] = mark, math.nan, math.inf
@@ -123,16 +125,6 @@ def update_odd_cells(
     # The first duration is the time that bmsd was off.
     _find_hot(state, duration_s if pack.reported else 0.0)
     pack.reported = True
-
-
-@inline
-def outlier(scores: Floats, count: int, before: int) -> int:
-    """The cell with the highest score above 1, or else the one named before until it has fallen well back."""
-    worst, highest = NO_CELL, 1.0
-    for cell in range(count):
-        if scores[cell] > highest:
-            worst, highest = cell, scores[cell]
-    return before if worst == NO_CELL and before != NO_CELL and scores[before] > _RELEASE else worst
 
 
 @kernel
