@@ -20,7 +20,7 @@ REASONS: Final = {
     Assessment.FEW_CELLS: "it needs four cells to compare",
     Assessment.FEW_LOAD_STEPS: "the load has not changed often or far enough",
     Assessment.POOR_TIMING: "the cells are not read in time with the current, or too coarsely",
-    Assessment.FEW_RESTS: "it needs rests that are spread over more time",
-    Assessment.FLAT_CURVE: "the pack has rested only where its voltage says little about its charge",
+    Assessment.FEW_RESTS: "it needs the pack at the same charge twice, six hours or more apart",
+    Assessment.FLAT_CURVE: "the curve is too flat where the pack has been, or the cells scatter too widely",
     Assessment.SHALLOW_CYCLES: "the pack has not been cycled often or deeply enough",
 }

@@ -24,7 +24,7 @@ class CellHealth(NamedTuple):
     soh_resistance_sigma: Floats
     core_temperature_c: Floats
     surface_temperature_c: Floats
-    # Of a cell that has been shown to drift, beyond its neighbours and the bleeding that was commanded. Others have NaN.
+    # The drain beyond that of the neighbours and the commanded bleeding. NaN unless the cell has been shown to drift.
     leak_a: Floats
     leak_sigma_a: Floats
     leaked: Floats  # the least that it has lost, over the capacity; negative for a gain, and zero for other cells

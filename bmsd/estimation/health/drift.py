@@ -25,11 +25,10 @@ MEMORIES_H: Final = (24.0, MONTH_H)
 SHORT, LONG = range(2)
 _BANDS: Final = 20
 _SHARP, _YOUNG_H = 0.005, 1.0  # a reference that is sharper and older is worth more than a new one
-_SLOPE_CHANGE: Final = (
-    8.0  # a real curve's slope may change by this share of itself in a unit of SOC, unknown to its file
-)
+# Unknown to its file, a real curve's slope may change by this many times itself in a unit of SOC.
+_SLOPE_CHANGE: Final = 8.0
 _BLEED_DOUBT: Final = 0.1  # of the charge that a switch is thought to have taken
-# How healthy cells scatter, in shares of the capacity: between two looks, by self-discharge, and by coulombic efficiency.
+# How healthy cells scatter, over the capacity: between two looks, by self-discharge, and by coulombic efficiency.
 USUAL_SIGMA, _SIGMA_PER_MONTH, _SIGMA_PER_THROUGHPUT = 0.001, 0.003, 0.00005
 
 

@@ -61,7 +61,8 @@ def weigh_leaks(leaks: Leaks, drift: Drift, looks: Looks) -> None:
                 if least > NOTABLE_LEAK and (low or sign < 0.0):
                     _suspect(leaks, drift, looks.pack.soc, cell, sign, least)
             elif case.sign != 0.0 and memory == LONG and since.time_h < case.began_h:
-                if beyond_neighbours(leaks.scatter, loss, doubt, cell, case.sign, -1.0) < NOTABLE_LEAK / 2:
+                most = beyond_neighbours(leaks.scatter, loss, doubt, cell, case.sign, -1.0)
+                if most < NOTABLE_LEAK / 2:
                     _dismiss(case)
     for case in leaks.cells:
         if now_h - case.latest_h > MONTH_H:
