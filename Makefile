@@ -3,6 +3,9 @@ BIN := .venv/bin
 
 .PHONY: install demo test evidence coverage lint bench accuracy cells docs soak sweep mutants vm-test
 
+# Two workers fill the cores, and a BLAS thread would then spend most of its time spinning for another.
+test evidence coverage: export OPENBLAS_NUM_THREADS := 1
+
 install: .venv/installed
 
 demo: .venv/installed
