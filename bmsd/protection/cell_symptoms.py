@@ -19,7 +19,7 @@ def _take_means(readings: Readings, pack: Record) -> None:
     count, sum_v, sum_a = 0, 0.0, 0.0
     for cell in range(len(readings.cell_current_a)):
         voltage_v = fresh(readings.cell_voltage, cell, pack.now_s)
-        if not math.isnan(voltage_v):
+        if not (math.isnan(voltage_v) or readings.cells.withheld[cell]):
             count, sum_v, sum_a = count + 1, sum_v + voltage_v, sum_a + readings.cell_current_a[cell]
     pack.sum_v = sum_v if count == len(readings.cell_current_a) else math.nan
     pack.mean_v, pack.mean_a = (sum_v / count, sum_a / count) if count else (math.nan, math.nan)
@@ -52,7 +52,7 @@ def observe_voltages(readings: Readings, pack: Record, symptoms: Records) -> Non
     _take_means(readings, pack)
     for index in range(len(readings.cell_current_a)):
         _observe_cell(readings, pack, index, symptoms)
-    mismatch = 100.0 * abs(fresh(readings.inputs, _PACK, pack.now_s) - pack.sum_v) / pack.sum_v
+    mismatch = 100.0 * abs(pack.pack_v - pack.sum_v) / pack.sum_v
     if readings.contradicted[_PACK]:
         mismatch = 0.0
     # Slow boards report some cells from before a change of load.
