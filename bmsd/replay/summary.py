@@ -8,6 +8,7 @@ from bmsd.config.cell_file import load_cell_file
 from bmsd.config.cell_knowledge import cell_knowledge
 from bmsd.logs.in_memory import MessageLog
 from bmsd.logs.reader import Log
+from bmsd.records.early_warnings import not_assessable
 from bmsd.records.measurements import Input
 from bmsd.replay.session import Session
 from bmsd.replay.tick_writer import TickWriter
@@ -22,6 +23,7 @@ class Replayed(NamedTuple):
 
 def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
     quality, estimated, pack = session.quality, session.bms.snapshot.estimated, session.config.pack
+    measured, health = session.bms.snapshot.measured, session.bms.snapshot.health
     totals, sensors = quality.totals, FIRST_CELL + quality.cells
     extremes = {
         "cell_voltage_{}_v": slice(FIRST_CELL, sensors),
@@ -48,6 +50,9 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "faults": writer.faults.faults,
         "faults_left_out": writer.faults.left_out,
         "cell_knowledge": cell_knowledge(pack, load_cell_file(pack.cell)).plain(),
+        "cell_voltage_lag_s": measured.cell_voltage_lag_s,
+        "not_assessable": not_assessable(health),
+        "resistance_detectable_ratio": health.resistance_detectable,
     }
 
 
