@@ -28,7 +28,7 @@ _SCATTERS: Final = 4.0
 _SIGMA_PER_MAD: Final = 1.4826
 # Neighbours share a board, a moment of the sweep and a temperature, and so the errors that come of those.
 _NEIGHBOURS, _NEAREST = 6, 3  # on each side
-_RELEASE: Final = 0.75  # of the bound, for the cell that is named
+_RELEASE_SCATTERS, _RELEASE_SHARE = 2.0, 0.75  # the bound of the cell that is named, so that it does not flicker
 _WIDEST_USEFUL: Final = 0.5
 _BOUND_MEMORY: Final = 8.0  # rounds
 
@@ -104,11 +104,12 @@ def _close_round(state: ResistanceRounds, length: int) -> None:
         state.excess[cell] = abs(state.ratios[cell] / usual - 1.0) if not usual <= 0.0 else math.inf
     scatter = _SIGMA_PER_MAD * median(state.excess, count, state.scratch)
     bound = max(_SCATTERS * scatter, pack.least_bound)
+    release = max(_RELEASE_SCATTERS * scatter, _RELEASE_SHARE * pack.least_bound)
     this.lasted_s, this.count = 0.0, this.count + 1
     this.bound += ((bound if bound < 1.0 else 1.0) - this.bound) / min(this.count, _BOUND_MEMORY)
     for cell in range(count):
         if math.isfinite(state.excess[cell]):
-            its_bound = bound * (_RELEASE if cell == state.named[0] else 1.0)
+            its_bound = release if cell == state.named[0] else bound
             over = state.excess[cell] > its_bound and state.ratios[cell] > _usual_near(state, cell)
             evidence = cells[cell].evidence + (_OVER if over and _tops_both_sides(state, cell, its_bound) else _UNDER)
             cells[cell].evidence = min(max(evidence, 0.0), pack.threshold + _OVER)

@@ -32,9 +32,10 @@ def test_on_a_slow_late_sweep_the_loose_joint_alone_is_named_and_released_once_i
     assert NAME not in not_assessable(rig.snapshot.health)
     assert rig.snapshot.measured.cell_voltage_lag_s == pytest.approx(0.2)
     np.testing.assert_allclose(rig.snapshot.health.cells.soh_resistance, rig.plant.cells.resistance, rtol=0.15)
-    rig.inject("resistance_step", 1.5, cell=6, duration_s=125)
+    joint = rig.inject("resistance_step", 1.5, cell=6)
     race(rig, 120)
     assert standing(rig)[NAME].cell == 6
+    rig.plant.remove(joint)
     race(rig, 300)
     assert NAME not in standing(rig)
     assert raised(rig).count(NAME) == 1
