@@ -54,11 +54,14 @@ def screen_start_up_values(state: State) -> None:
     pack, cells, sensors = state.memory.pack, state.cell_screen, state.sensor_screen
     for index in range(len(cells.channels)):
         if cells.sent.samples[index] != cells.passed.samples[index]:
-            inside = pack.min_v < cells.sent.value[index] < pack.max_v
+            # Nor may a wild reading be held in a round one's place.
+            sent_v, held_v = cells.sent.value[index], cells.passed.value[index]
+            inside = pack.min_v < sent_v < pack.max_v and not (held_v <= pack.min_v or held_v >= pack.max_v)
             _sift(cells, index, pack, _is_start_up_voltage(cells, index), inside, _RAMP_V_PER_S)
     frost = abs(pack.coldest_c) < _NEAR_K
     for index in range(len(sensors.channels)):
         if sensors.sent.samples[index] != sensors.passed.samples[index]:
             sent_c = sensors.sent.value[index]
             starts = abs(sent_c) < _ROUNDING and not (frost or abs(sensors.passed.value[index]) < _JUMP_K)
-            _sift(sensors, index, pack, starts, sent_c < pack.max_c, _RAMP_K_PER_S)
+            cool = sent_c < pack.max_c and not sensors.passed.value[index] >= pack.max_c
+            _sift(sensors, index, pack, starts, cool, _RAMP_K_PER_S)

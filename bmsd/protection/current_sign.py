@@ -21,6 +21,7 @@ _STEP_SHORTEST_S, _STEP_LONGEST_S = 0.5, 2.0
 _QUICK_S: Final = 0.75  # between the samples of the current
 _SAME_OHM: Final = 1.5  # as a factor
 _WRONG, _RIGHT = math.log(0.75 / 0.5) / 4, math.log(0.25 / 0.5) / 4
+_SWING_PERCENT, _SWING = 15.0, 0.1  # of the capacity and of the voltage window, which make one vote
 _RAMP_V, _RAMP_LONGEST_S, _MOST_WRONG_RAMPS = 0.02, 60.0, 2
 _WINDOW_ENDS: Final = 0.3  # of the voltage window at its bottom, and a quarter as much at its top
 _MOST_WRONG_STEPS: Final = 6.0
@@ -54,6 +55,24 @@ def _count_wrong_steps(pack: Record, sample: int) -> None:
 
 
 @kernel
+def _count_wrong_swings(pack: Record) -> None:
+    """However late the voltage, it ends a discharge lower and a charge higher. Idle moments are compared.
+
+    So is the first reading, since a log may begin with the charge.
+    """
+    if not (abs(pack.current_a) <= pack.idle_a or math.isnan(pack.idle_v)):
+        pack.swung_percent += pack.current_a * pack.elapsed_s * pack.percent_per_as
+    elif not math.isnan(pack.sum_v):
+        by_charge = pack.swung_percent / _SWING_PERCENT
+        by_voltage = (pack.deglitched_v - pack.idle_v) / (_SWING * (pack.max_v - pack.min_v))
+        if not (abs(by_charge) < 1.0 and abs(by_voltage) < 1.0):
+            if not math.isnan(by_charge + by_voltage):
+                votes = math.copysign(min(abs(by_charge), abs(by_voltage)), by_charge * by_voltage)
+                pack.wrong_swings = min(max(pack.wrong_swings + votes, 0.0), _MOST_WRONG_STEPS)
+            pack.swung_percent, pack.idle_v = 0.0, pack.deglitched_v
+
+
+@kernel
 def _count_wrong_ramps(pack: Record) -> None:
     """On a plug nothing steps. But a pack that seems to discharge has the charger turned up, and seems to do so more.
 
@@ -73,8 +92,10 @@ def _count_wrong_ramps(pack: Record) -> None:
 @kernel
 def observe_sign(readings: Readings, pack: Record, symptoms: Records) -> None:
     _count_wrong_steps(pack, readings.inputs.samples[pack.signal])
+    _count_wrong_swings(pack)
     _count_wrong_ramps(pack)
     # With the second sensor standing in, the steps vote on that one. The first is then its mirror image.
     first_a = fresh(readings.inputs, CURRENTS[0], pack.now_s)
     mirrored = abs(first_a) > _STEP * pack.idle_a and abs(first_a + pack.current_a) < _MIRRORED * abs(first_a)
-    note(symptoms, Symptom.CURRENT_REVERSED, 0, _MOST_WRONG_STEPS if mirrored else pack.wrong_steps, pack.ticks)
+    votes = _MOST_WRONG_STEPS if mirrored else max(pack.wrong_steps, pack.wrong_swings)
+    note(symptoms, Symptom.CURRENT_REVERSED, 0, votes, pack.ticks)

@@ -70,5 +70,6 @@ def _swing_v(pack: Record, current_a: float, mean_v: float) -> float:
 
 @kernel
 def compare_with_voltage(readings: Readings, pack: Record, symptoms: Records) -> None:
-    swing_v = _swing_v(pack, pack.current_a, _deglitched_v(pack, readings.cell_voltage.samples[0]))
+    pack.deglitched_v = _deglitched_v(pack, readings.cell_voltage.samples[0])
+    swing_v = _swing_v(pack, pack.current_a, pack.deglitched_v)
     note(symptoms, Symptom.CURRENT_FROZEN, 0, swing_v, readings.inputs.samples[pack.signal])

@@ -33,7 +33,8 @@ from bmsd.records.stored import Saved
 
 _ISOLATION_S = 0.25
 _LATCHES_S = 1.0
-_KEPT_STEPS = 3.0  # short of a verdict, since the sign may have been mended while bmsd was off
+_VOTES = ("wrong_steps", "wrong_swings")
+_KEPT_VOTES = 3.0  # short of a verdict, since the sign may have been mended while bmsd was off
 _HEATS = {"discharge_a2": "discharge_tau_s", "charge_a2": "charge_tau_s"}
 _UNWANTED = ("unwanted_discharge", "unwanted_charge")
 
@@ -122,10 +123,11 @@ class Protection:
         }
         pack = self._state.memory.pack[0]
         sums = {name: float(pack[name]) for name in (*_HEATS, *_UNWANTED)}
+        votes = {name: min(float(pack[name]), _KEPT_VOTES) for name in _VOTES}
         return {
             "latched": latched,
             "waivers": self._latches.save(self._now_s),
-            "wrong_steps": min(float(pack.wrong_steps), _KEPT_STEPS),
+            **votes,
             **sums,
         }
 
@@ -133,9 +135,8 @@ class Protection:
         pack, latched = self._state.memory.pack[0], saved.get("latched", {})
         for name, time_constant in _HEATS.items():
             pack[name] = cooled(saved.get(name, 0.0), off_s, pack[time_constant], self._config.store.save_interval_s)
-        for name in _UNWANTED:
+        for name in (*_UNWANTED, *_VOTES):
             pack[name] = saved.get(name, 0.0)
-        pack.wrong_steps = saved.get("wrong_steps", 0.0)
         self._latches.restore(saved.get("waivers", {}), off_s)
         for index, row in enumerate(self.rows):
             if row.name in latched:

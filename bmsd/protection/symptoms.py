@@ -181,7 +181,7 @@ MEANINGS: Final = {
     Symptom.CURRENT_OVERDUE: Meaning("current overdue", "s"),
     Symptom.CURRENT_INVALID: Meaning("invalid currents in a row", "samples"),
     Symptom.CURRENT_FROZEN: Meaning("swing of the mean cell, up and down, while the current stands still", "V"),
-    Symptom.CURRENT_REVERSED: Meaning("load steps that moved the voltage the wrong way", "steps"),
+    Symptom.CURRENT_REVERSED: Meaning("weighed steps of load or charge that moved the voltage the wrong way", "steps"),
     Symptom.CURRENT_MISMATCH: Meaning("difference of the current sensors beyond 5%", "A"),
     Symptom.ISOLATION: Meaning("isolation over the highest pack voltage", "Ω/V", _METHODS),
     Symptom.ISOLATION_TEST: Meaning("isolation self-test fails", "", _METHODS),

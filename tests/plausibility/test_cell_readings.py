@@ -245,7 +245,7 @@ def test_a_cells_usual_place_follows_it_over_a_minute():
 
 @pytest.mark.parametrize("first", [0, 4])
 @pytest.mark.parametrize(
-    ("steps_v", "split_v"), [((0.3, -0.3), 0.3), ((-0.4, 0.28), 0.28), ((-0.45, 0.28), 0), ((0.3, 0.3), 0)]
+    ("steps_v", "split_v"), [((0.3, -0.3), 0.3), ((-0.4, 0.28), 0.28), ((-0.45, 0.28), 0), ((0.31, 0.31), 0)]
 )
 def test_an_open_wire_moves_two_neighbours_about_as_far_in_opposite_ways(first, steps_v, split_v):
     bench = Bench().run(0.5)
@@ -318,6 +318,15 @@ def test_a_jump_that_a_neighbour_answers_is_the_taps(jumper, neighbour):
         bench = Bench(signals=NO_PACK_VOLTAGE).run(2)
         bench.cells_v[[jumper, neighbour]] += -0.1, answer_v
         assert bench.run(1).suspects == ([] if answer_v > 0.03 and abs(jumper - neighbour) == 1 else [jumper])
+
+
+@pytest.mark.parametrize(("cells", "doubted"), [([1], True), ([1, 3], True), ([1, 3, 5], False)])
+def test_cells_that_jump_one_after_another_are_a_slow_sweep(cells, doubted):
+    bench = Bench(signals=NO_PACK_VOLTAGE, pack={"series": 12}).run(2)
+    for cell in cells:
+        bench.cells_v[cell] -= 0.1
+        bench.tick()
+    assert bool(bench.run(1).suspects) == doubted
 
 
 def test_a_jump_that_the_pack_voltage_confirms_is_believed():

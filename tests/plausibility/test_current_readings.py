@@ -1,9 +1,12 @@
-from math import exp, isnan, nan
+from math import copysign, exp, isnan, log, nan
+from random import Random
 
 import pytest
 
 from bmsd.records.measurements import Input, Request
 from tests.set_readings import CELLS, IDLE_A, ONE_SENSOR, PACK_V, Bench, driving
+
+DOUBTFUL = log(1.5) / 4  # what a wrong step weighs, unless it repeats the last
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -124,9 +127,12 @@ def test_the_rms_current_rises_with_its_time_constant_and_a_wild_reading_counts_
 def test_a_current_that_stands_still_is_held_against_the_lesser_of_the_voltages_rise_and_fall():
     for sign in (1, -1):
         bench = driving(20, 1)
-        for by_v, swing_v in ((0.1, 0), (-0.1, 0), (0, 0), (0, 0), (0.08, 0), (-0.03, 0.03), (-0.07, 0.08)):
+        for by_v, swing_v in ((0.1, 0), (-0.1, 0), (0.08, 0), (-0.03, 0.03), (-0.07, 0.08)):
             bench.move(sign * by_v)
-            assert bench.run(1).symptom("current_frozen")[0] == pytest.approx(swing_v)
+            assert bench.run(2).symptom("current_frozen")[0] == pytest.approx(swing_v)
+        bench.move(sign * 0.3)
+        bench.run(1).move(-sign * 0.3)
+        assert bench.run(2).symptom("current_frozen")[0] == pytest.approx(0.08)
         bench.flow(21)
         assert bench.run(1).symptom("current_frozen")[0] == 0
 
@@ -145,8 +151,8 @@ def wrong_steps(step_a=13, step_v=0.006, level_v=3.7, wait_s=0.5, times=1):
 
 
 def test_a_quick_step_of_five_idle_currents_votes_on_the_sign_away_from_the_ends_of_the_window():
-    assert [wrong_steps(times=times) for times in (1, 3, 9)] == [1, 3, 6]
-    assert wrong_steps(-13, -0.006) == wrong_steps(level_v=3.23) == wrong_steps(level_v=4.08) == 1
+    assert [wrong_steps(times=times) for times in (1, 3, 9)] == pytest.approx([DOUBTFUL, DOUBTFUL + 2, 6])
+    assert wrong_steps(-13, -0.006) == wrong_steps(level_v=3.23) == wrong_steps(level_v=4.08) == DOUBTFUL
     assert wrong_steps(11) == wrong_steps(step_v=0.004) == wrong_steps(step_v=-0.006) == wrong_steps(wait_s=0.25) == 0
     assert wrong_steps(level_v=3.2) == wrong_steps(level_v=4.1) == 0
 
@@ -157,10 +163,36 @@ def test_a_slow_change_casts_no_vote_and_a_right_step_takes_one_back():
         bench.flow(current_a)
         bench.move(0.005)
         assert bench.run(0.5).symptom("current_reversed")[0] == 0
-    for current_a, by_v, votes in ((60, 0.05, 1), (80, 0.05, 2), (100, -0.05, 1)):
+    for current_a, by_v, votes in ((60, 0.05, 0), (80, 0.05, 1), (100, 0.05, 2), (120, -0.05, 1)):
         bench.flow(current_a)
         bench.move(by_v)
-        assert bench.run(0.5).symptom("current_reversed")[0] == votes
+        assert bench.run(0.5).symptom("current_reversed")[0] == pytest.approx(DOUBTFUL + votes)
+
+
+@pytest.mark.parametrize(("wrong_share", "found"), [(0.5, False), (0.85, True)])
+def test_rows_that_are_seconds_apart_add_up_over_restarts_and_a_coin_proves_nothing(wrong_share, found):
+    rng, bench = Random(1), driving(20, 30, signals=ONE_SENSOR)
+    for row in range(300):
+        step_a = 30 * (1 - 2 * (row % 2))
+        bench.flow(35 + step_a / 2)
+        bench.move(copysign(0.02, step_a) * (1 if rng.random() < wrong_share else -1))
+        bench.run(30)
+        if row == 30:
+            votes = bench.symptom("current_reversed")[0]
+            bench.restart(3600)
+            assert bench.run(30).symptom("current_reversed")[0] == votes
+    assert any(event.name == "current_sign_reversed" for event in bench.events) == found
+
+
+@pytest.mark.parametrize(
+    ("drawn", "rise_v", "votes"), [(0.6, 0.42, 3), (-0.3, -0.42, 2), (0.6, -0.42, 0), (0.015, 0.28, 0.1), (0.1, 0.1, 0)]
+)
+def test_a_voltage_that_ends_a_discharge_higher_votes_by_15_percent_and_by_tenths_of_the_window(drawn, rise_v, votes):
+    bench = driving(0, 60, purpose=Request.OFF, mode="observe").run(180)
+    bench.flow(drawn * bench.capacity_ah * 15)
+    bench.run(60).move(rise_v)
+    bench.run(180).flow(0)
+    assert bench.run(60).symptom("current_reversed")[0] == pytest.approx(votes)
 
 
 @pytest.mark.parametrize(

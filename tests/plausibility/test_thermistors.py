@@ -50,7 +50,7 @@ def test_the_resistance_is_that_of_the_coldest_cell_and_falls_with_warmth():
 
 
 def test_a_rise_is_the_lesser_of_two_slopes_and_a_runaway_only_where_a_covered_cell_has_dropped():
-    bench = Bench(2).run(2)
+    bench = Bench(2).run(62)
     bench.move(np.array([0, 0, -0.045, 0, 0, -0.06]))
     for rise_k, rate in ((4, 0), (3, 1.5), (4, 1.5), (1, 0.5), (-1, -0.5)):
         bench.temperatures_c += rise_k
