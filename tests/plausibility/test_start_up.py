@@ -47,6 +47,11 @@ def test_round_first_values_are_unknown_and_so_is_the_ramp_that_leaves_them():
     assert not names(bench)
 
 
+def test_a_start_up_value_stays_unknown_between_the_reports_of_a_slow_board():
+    bench = follow(parked(), 0, [0, nan, nan])
+    assert bench.believed.temperature_min_c == 25
+
+
 def test_a_pack_that_truly_stands_at_round_values_is_believed_after_ten_seconds():
     bench = parked()
     bench.move(3.5 - REST_V)

@@ -39,6 +39,13 @@ def test_a_thermistor_that_fell_is_suspect_while_it_stays_5_k_below_and_one_that
         assert bench.run(0.1).symptom("temperature_suspect")[:4].tolist() == [0, suspect, 0, 0]
 
 
+def test_a_suspect_thermistor_is_believed_again_as_soon_as_the_others_agree_with_it():
+    bench = Bench().run(0.1)
+    bench.temperatures_c[1] = 19
+    bench.run(0.2).temperatures_c[:] = 21, nan, 21, 21
+    assert bench.run(0.1).believed.temperature_min_c == 19
+
+
 def test_the_resistance_is_that_of_the_coldest_cell_and_falls_with_warmth():
     def ohm(*temperatures_c):
         bench = Bench()
