@@ -74,7 +74,7 @@ def test_the_sign_of_a_real_cars_current_is_doubted_only_once_it_is_turned_round
 def test_a_racing_car_that_boots_closes_and_opens_raises_no_alarm_about_its_readings(data):
     car = data / "can/waterloo"
     config = shipped.CONFIG / "examples/formula-student.toml"
-    summary = bmsd.replay(car / "drive_michigan14.log.gz", config=config, dbc=car / "2024CAR.dbc").summary
-    acted = {fault["name"] for fault in summary["faults"] if fault["severity"] in ("derate", "fatal")}
+    result = bmsd.replay(car / "drive_michigan14.log.gz", config=config, dbc=car / "2024CAR.dbc")
+    acted = {fault["name"] for fault in result.summary["faults"] if fault["severity"] in ("derate", "fatal")}
     assert acted <= {"cell_voltage_late", "cell_voltage_stale"}  # the logger does drop frames
-    assert summary["temperature_min_c"] > 10
+    assert np.nanmin(result.pack["temperature_min_c"]) > 10
