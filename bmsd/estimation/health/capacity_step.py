@@ -10,7 +10,7 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from bmsd.estimation.health.drift import LONG, MONTH_H, USUAL_SIGMA, Drift
+from bmsd.estimation.health.drift import LONG, MONTH_H, USUAL_SIGMA, YOUNG_H, Drift
 from bmsd.estimation.health.scatter import Scatter, beyond_neighbours, limit_among_neighbours
 from bmsd.kernels.arrays import NO_CELL, Floats, unknown
 from bmsd.kernels.jit import kernel
@@ -34,13 +34,14 @@ class CapacitySteps(NamedTuple):
     losses: Floats  # [end, cell]
     doubts: Floats
     steps: Floats  # [end, cell]: what the swings to that end have shown, or zero
+    found_h: Floats  # [end, cell]: since when
     swing: Floats
     swing_doubt: Floats
 
     @classmethod
     def allocate(cls, count: int, least_step: float) -> Self:
-        ends = records(2, time_h=-math.inf, soc=math.nan, merit=-math.inf, assessed_h=-math.inf)
-        memories = unknown(2, count), unknown(2, count), np.zeros((2, count)), unknown(count), unknown(count)
+        ends = records(2, time_h=-math.inf, soc=math.nan, merit=-math.inf, reference_h=0.0, assessed_h=-math.inf)
+        memories = unknown(2, count), unknown(2, count), *np.zeros((2, 2, count)), unknown(count), unknown(count)
         return cls(least_step, Scatter.allocate(count, _TESTS_PER_YEAR), ends, *memories)
 
 
@@ -49,17 +50,18 @@ def weigh_steps(state: CapacitySteps, drift: Drift, soc: float) -> None:
     now_h, count = drift.clock[0].time_h, len(state.swing)
     blur = limit_among_neighbours(state.scatter, drift.loss[LONG], USUAL_SIGMA)
     blur += 2.0 * median(drift.doubt[LONG], count, drift.scratch)
-    if math.isnan(blur):
+    since = drift.since[LONG]
+    if math.isnan(blur) or (since.age_h < YOUNG_H and since.time_h > drift.clock[0].untimed_h):
         return
     for end in (LOW, HIGH):
         this, other, sign = state.ends[end], state.ends[1 - end], 1.0 if end == HIGH else -1.0
         merit, depth = sign * soc - _DEPTH_PER_BLUR * blur, sign * (soc - other.soc)
         swung = depth >= _SHALLOWEST and now_h - other.time_h < MONTH_H
         # A reference that was made during the swing holds what the swing should show.
-        if swung and drift.since[LONG].time_h < other.time_h:
+        if swung and since.time_h < other.time_h:
             _weigh_swing(state, drift, end, depth)
         if merit > this.merit or (swung and other.time_h > this.time_h) or now_h - this.time_h > MONTH_H:
-            this.time_h, this.soc, this.merit = now_h, soc, merit
+            this.time_h, this.soc, this.merit, this.reference_h = now_h, soc, merit, since.time_h
             for cell in range(count):
                 state.losses[end, cell], state.doubts[end, cell] = drift.loss[LONG, cell], drift.doubt[LONG, cell]
 
@@ -68,22 +70,28 @@ def weigh_steps(state: CapacitySteps, drift: Drift, soc: float) -> None:
 def _weigh_swing(state: CapacitySteps, drift: Drift, end: int, depth: float) -> None:
     """From the other end to the latest look."""
     swing, doubt, scatter = state.swing, state.swing_doubt, state.scatter
+    now_h, reference_h = drift.clock[0].time_h, max(drift.since[LONG].time_h, state.ends[1 - end].reference_h)
     low, high = (drift.loss[LONG], state.losses[HIGH]) if end == LOW else (state.losses[LOW], drift.loss[LONG])
     for cell in range(len(swing)):
         swing[cell] = low[cell] - high[cell]
         doubt[cell] = math.hypot(drift.doubt[LONG, cell], state.doubts[1 - end, cell])
     limit = limit_among_neighbours(scatter, swing, USUAL_SIGMA)
     if limit < _USEFUL_STEP * depth and 2.0 * median(doubt, len(swing), scatter.scratch) < _USEFUL_STEP * depth:
-        state.ends[end].assessed_h = drift.clock[0].time_h
+        state.ends[end].assessed_h = now_h
     for cell in range(len(swing)):
         beyond = beyond_neighbours(scatter, swing, doubt, cell, 1.0, 0.0)
         if beyond > limit and beyond > state.least_step * depth:
             # A leak that began before the references were made shows more in the older of them, but in both.
             returned = high[cell] < low[cell] / 3
             if returned and beyond_neighbours(scatter, swing, doubt, cell, 1.0, 1.0) > NOTABLE_LEAK / 2:
+                if state.steps[end, cell] == 0.0:
+                    state.found_h[end, cell] = now_h
                 state.steps[end, cell] = beyond / depth
-        elif beyond_neighbours(scatter, swing, doubt, cell, 1.0, -1.0) < _RELEASE * state.least_step * depth:
-            state.steps[end, cell] = 0.0
+        # A reference that was made after the step cannot show it.
+        elif reference_h < state.found_h[end, cell] - YOUNG_H or now_h - state.found_h[end, cell] > MONTH_H:
+            most = beyond_neighbours(scatter, swing, doubt, cell, 1.0, -1.0)
+            if most < _RELEASE * state.least_step * depth:
+                state.steps[end, cell] = 0.0
 
 
 @kernel

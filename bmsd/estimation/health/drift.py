@@ -24,7 +24,7 @@ MONTH_H: Final = 720.0
 MEMORIES_H: Final = (24.0, MONTH_H)
 SHORT, LONG = range(2)
 _BANDS: Final = 20
-_SHARP, _YOUNG_H = 0.005, 1.0  # a reference that is sharper and older is worth more than a new one
+_SHARP, YOUNG_H = 0.01, 1.0  # a reference that is sharper and older is worth more than a new one
 # Unknown to its file, a real curve's slope may change by this many times itself in a unit of SOC.
 _SLOPE_CHANGE: Final = 8.0
 _BLEED_DOUBT: Final = 0.1  # of the charge that a switch is thought to have taken
@@ -113,7 +113,7 @@ def _remember(drift: Drift, looks: Looks, memory: int, band: int, usual_doubt: f
     """A vague look hardly moves a sharp reference, and a much sharper one replaces a vague or young one."""
     clock: Record = drift.clock[0]
     then = drift.bands[memory, band]
-    settled = then.doubt < _SHARP and clock.time_h - then.time_h > _YOUNG_H
+    settled = then.doubt < _SHARP and clock.time_h - then.time_h > YOUNG_H
     if usual_doubt < then.doubt / 2 and not settled:
         gain, then.doubt, then.faded_h = 1.0, usual_doubt, clock.time_h
     else:

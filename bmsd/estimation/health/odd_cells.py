@@ -78,6 +78,7 @@ class OddCells(NamedTuple):
             "step_losses": steps.losses,
             "step_doubts": steps.doubts,
             "step_sizes": steps.steps,
+            "step_found_h": steps.found_h,
         }
         return {name: array.view(np.float64) for name, array in arrays.items()}
 
