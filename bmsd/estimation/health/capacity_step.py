@@ -101,7 +101,7 @@ def report_steps(state: CapacitySteps, now_h: float, leaked: Floats) -> tuple[in
     for cell in range(len(state.swing)):
         step = min(state.steps[LOW, cell], state.steps[HIGH, cell])
         # A cell that has leaked far is on another part of the curve, and swings by that alone.
-        if step > most and leaked[cell] <= 0.0:
+        if step > most and leaked[cell] < step:
             worst, most = cell, step
     if worst != NO_CELL or now_h - min(state.ends[LOW].assessed_h, state.ends[HIGH].assessed_h) < MONTH_H:
         return worst, Assessment.ASSESSED.value

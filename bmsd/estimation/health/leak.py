@@ -16,7 +16,7 @@ from bmsd.records.health import NOTABLE_LEAK, CellHealth
 # Looks on one day share their errors, so they count as one test for each memory.
 _TESTS_PER_YEAR: Final = 365 * len(MEMORIES_H)
 _FEWEST_LOOKS, _SHORTEST_H = 3, 1.0
-_GROWTH: Final = 0.003  # of the capacity, while under suspicion
+_GROWTH, _GROWTH_OF_LOSS = 0.003, 0.15  # while under suspicion: of the capacity, and of what had been lost
 _SAME_SOC: Final = 0.02
 _RATE_MEMORY_H: Final = 48.0
 _USEFUL_AGE_H, _USEFUL_LOSS = 6.0, 0.05  # a look that could not have shown this much is no assessment
@@ -62,7 +62,8 @@ def weigh_leaks(leaks: Leaks, drift: Drift, looks: Looks) -> None:
                     _suspect(leaks, drift, looks.pack.soc, cell, sign, least)
             elif case.sign != 0.0 and memory == LONG and since.time_h < case.began_h:
                 most = beyond_neighbours(leaks.scatter, loss, doubt, cell, case.sign, -1.0)
-                if most < NOTABLE_LEAK / 2:
+                # Leaked charge does not come back.
+                if most < (NOTABLE_LEAK if case.proven != 0.0 else abs(case.first_loss)) / 2:
                     _dismiss(case)
     for case in leaks.cells:
         if now_h - case.latest_h > MONTH_H:
@@ -91,7 +92,8 @@ def _suspect(leaks: Leaks, drift: Drift, soc: float, cell: int, sign: float, lea
     _extend(leaks.lines[cell], clock.time_h, clock.time_h - case.latest_h, loss)
     case.sign, case.looks, case.latest_h = sign, case.looks + 1.0, clock.time_h
     lasted = clock.time_h - case.began_h >= _SHORTEST_H or case.began_h <= clock.untimed_h
-    if case.proven != 0.0 or (lasted and case.looks >= _FEWEST_LOOKS and sign * (loss - case.first_loss) > _GROWTH):
+    grown = sign * (loss - case.first_loss) > max(_GROWTH, _GROWTH_OF_LOSS * abs(case.first_loss))
+    if case.proven != 0.0 or (lasted and grown and case.looks >= _FEWEST_LOOKS):
         case.proven = sign * max(least, abs(case.proven))
 
 

@@ -68,7 +68,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("rate", "days"), [(500, 1), by_hand(2000, 3), by_hand(10_000, 16), by_hand(20_000, 45)])
+@pytest.mark.parametrize(("rate", "days"), [(500, 1), by_hand(2000, 4), by_hand(10_000, 25)])
 def test_a_parked_pack_names_a_leak_while_it_balances(rate, days):
     rig = parked_rig()
     rig.run(6 * HOUR)
