@@ -45,7 +45,7 @@ _BLANK: Final = {
 
 
 def blank_record() -> Record:
-    return record(**_BLANK, scatter=_FIRST_SCATTER, trust=1.0)
+    return record(**_BLANK, scatter=_FIRST_SCATTER, proven_scatter=0.0, trust=1.0)
 
 
 def blank_readings(count: int) -> Records:
@@ -86,6 +86,7 @@ def fade(shown: Record, duration_s: float, soc: float, temperature_c: float) -> 
     shown.sag_v2, shown.miss_v2 = kept * shown.sag_v2, kept * shown.miss_v2
     variance = (shown.miss_v2 + _SCATTER_PRIOR_V2 * _FIRST_SCATTER**2) / (shown.sag_v2 + _SCATTER_PRIOR_V2)
     shown.scatter = max(math.sqrt(variance), _LEAST_SCATTER)
+    shown.proven_scatter = math.sqrt(shown.miss_v2 / (shown.sag_v2 + _SCATTER_PRIOR_V2))
     # Errors far outside the prior show a model of the wrong shape, as at a knee, and such a record earns nothing.
     surprise = (shown.fast / _FAST_SIGMA) ** 2 + (shown.slow / _SLOW_SIGMA) ** 2
     shown.trust = math.exp(-0.5 * max(surprise - _SIGMAS**2, 0.0))
@@ -177,16 +178,25 @@ def shown_a(shown: Record, sign: float) -> float:
 
 
 @inline
+def widest_margin_v(shown: Record, reading: Record, fast_v: float, slow_v: float, unproven_v: float) -> float:
+    """No less than `earned_margin_v`, and much cheaper."""
+    share = max(_SIGMAS * shown.proven_scatter, reading.excess) + max(shown.fast, shown.slow, _MOST_CREDIT)
+    return unproven_v + share * (abs(fast_v) + abs(slow_v))
+
+
+@inline
 def earned_margin_v(
     shown: Record, reading: Record, current_a: float, fast_v: float, slow_v: float, unproven_v: float
 ) -> float:
     """The margin on a forecast sag toward the bound. It is `unproven_v` for a pack that has shown nothing."""
     prior_v2 = (_FAST_SIGMA * fast_v) ** 2 + (_SLOW_SIGMA * slow_v) ** 2
     left_v2 = shown.fast_variance * fast_v**2 + 2 * shown.covariance * fast_v * slow_v + shown.slow_variance * slow_v**2
+    sag_v = abs(fast_v + slow_v)
     # One cell that sags more than its forecast is lost in the scatter of many.
-    scatter_v = max(_SIGMAS * shown.scatter, reading.excess) * abs(fast_v + slow_v)
+    scatter_v = max(_SIGMAS * shown.proven_scatter, reading.excess) * sag_v
+    scatter_v = max(scatter_v, min(_SIGMAS * shown.scatter * sag_v, unproven_v))
     fast, slow = max(shown.fast, -_MOST_CREDIT), max(shown.slow, -_MOST_CREDIT)
-    bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * abs(fast_v + slow_v))
+    bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * sag_v)
     known = 1.0 - left_v2 / prior_v2 if left_v2 < prior_v2 else 0.0
     # Bad news always counts. Good news counts only from a credible record of a like current.
     reach_a = _REACH * shown_a(shown, current_a)

@@ -34,6 +34,7 @@ from bmsd.control.track_record import (
     shown_a,
     slow_sag_known,
     take_reading,
+    widest_margin_v,
 )
 from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import inline, kernel
@@ -200,23 +201,23 @@ def _holds(limiter: VoltageLimiter, index: int, hold: Hold, size_a: float, bound
     now = with_soc(estimated_state(limiter.estimates, index), cell.soc)
     state = advance(limiter.tables, now, current_a, hold)
     voltage_v = terminal_v(limiter.tables, state, current_a) + cell.shift_v - cell.busbar_ohm * current_a
-    change_a = abs(size_a - pack.sign * pack.current_a)
-    doubt_v = _RESISTANCE_SIGMAS * limiter.estimates.soh_resistance_sigma[index] * (voltage_v - cell.now_v)
-    unproven_v = math.sqrt((cell.error_ohm * change_a) ** 2 + doubt_v**2)
-    # The error at rest is largest near the knee, and a load draws the cell's surface toward it.
-    unproven_v += cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
-    slow_v = cell.drain_v_per_as * current_a * hold.duration_s
+    spare_v = pack.sign * (voltage_v - bound_v) - _depletion_v(pack, current_a, hold.duration_s)
+    spare_v -= cell.untested_ohm * max(size_a - max(pack.tested_a, shown_a(limiter.shown, pack.sign)), 0.0)
+    sag_v, slow_v = pack.sign * (cell.now_v - voltage_v), cell.drain_v_per_as * size_a * hold.duration_s
     for pair in range(3):
-        slow_v += cell.slow_ohm[pair] * (state.polarisation_a[pair + 1] - now.polarisation_a[pair + 1])
-    fast_v = cell.now_v - voltage_v - slow_v
-    margin_v = earned_margin_v(
-        limiter.shown, limiter.readings[index], current_a, pack.sign * fast_v, pack.sign * slow_v, unproven_v
-    )
+        slow_v += pack.sign * cell.slow_ohm[pair] * (state.polarisation_a[pair + 1] - now.polarisation_a[pair + 1])
+    change_a, reading = abs(size_a - pack.sign * pack.current_a), limiter.readings[index]
+    load_v = cell.error_ohm * change_a
+    doubt_v = abs(_RESISTANCE_SIGMAS * limiter.estimates.soh_resistance_sigma[index] * sag_v)
+    if spare_v >= widest_margin_v(limiter.shown, reading, sag_v - slow_v, slow_v, load_v + doubt_v + cell.error_v):
+        return True
+    # The error at rest is largest near the knee, and a load draws the cell's surface toward it.
+    unproven_v = math.sqrt(load_v**2 + doubt_v**2) + cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
+    margin_v = earned_margin_v(limiter.shown, reading, current_a, sag_v - slow_v, slow_v, unproven_v)
     if size_a < pack.sign * pack.current_a:
         # Less current is sure to help, or a limit just below the present current would fall all the way to zero.
-        margin_v = min(margin_v, _DOUBT_OF_RELIEF * max(pack.sign * (voltage_v - cell.now_v), 0.0))
-    margin_v += cell.untested_ohm * max(size_a - max(pack.tested_a, shown_a(limiter.shown, pack.sign)), 0.0)
-    return pack.sign * (voltage_v - bound_v) >= margin_v + _depletion_v(pack, current_a, hold.duration_s)
+        margin_v = min(margin_v, _DOUBT_OF_RELIEF * max(-sag_v, 0.0))
+    return spare_v >= margin_v
 
 
 @kernel
