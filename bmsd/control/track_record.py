@@ -191,16 +191,14 @@ def earned_margin_v(
     """The margin on a forecast sag toward the bound. It is `unproven_v` for a pack that has shown nothing."""
     prior_v2 = (_FAST_SIGMA * fast_v) ** 2 + (_SLOW_SIGMA * slow_v) ** 2
     left_v2 = shown.fast_variance * fast_v**2 + 2 * shown.covariance * fast_v * slow_v + shown.slow_variance * slow_v**2
-    sag_v = abs(fast_v + slow_v)
-    # One cell that sags more than its forecast is lost in the scatter of many.
-    scatter_v = max(_SIGMAS * shown.proven_scatter, reading.excess) * sag_v
-    scatter_v = max(scatter_v, min(_SIGMAS * shown.scatter * sag_v, unproven_v))
+    known, sag_v = 1.0 - left_v2 / prior_v2 if left_v2 < prior_v2 else 0.0, abs(fast_v + slow_v)
     fast, slow = max(shown.fast, -_MOST_CREDIT), max(shown.slow, -_MOST_CREDIT)
     bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * sag_v)
-    known = 1.0 - left_v2 / prior_v2 if left_v2 < prior_v2 else 0.0
-    # Bad news always counts. Good news counts only from a credible record of a like current.
+    # The misses so far must be covered in any case. Those of one cell are lost in the scatter of many.
+    proven_v = bias_v + max(_SIGMAS * shown.proven_scatter, reading.excess) * sag_v
+    # The margin shrinks only by a credible record of a like current.
     reach_a = _REACH * shown_a(shown, current_a)
     credit = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
-    known *= credit if scatter_v < unproven_v else 1.0
-    bias_v *= credit if bias_v < 0.0 else 1.0
-    return bias_v + math.sqrt((1.0 - known) * unproven_v**2 + known * scatter_v**2)
+    scatter_v = min(_SIGMAS * shown.scatter * sag_v, unproven_v)
+    earned_v = math.sqrt(unproven_v**2 - credit * known * (unproven_v**2 - scatter_v**2))
+    return max(earned_v + credit * min(bias_v, 0.0), proven_v)
