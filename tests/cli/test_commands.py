@@ -32,10 +32,11 @@ def test_check_exposes_a_dbc_that_decodes_without_error_but_is_wrong(bmsd, recor
     assert "bears the mapping out" in bmsd("check", "--config", DEMO_CONFIG, "--log", recording[0]).stdout
     wrong = tmp_path / "wrong.toml"
     wrong.write_text(
-        DEMO_CONFIG.read_text() + '[signals]\ncell_voltage = { scale = 0.00045 }\ncurrent = { positive = "charge" }\n'
+        DEMO_CONFIG.read_text().replace("[ratings]\n", "[ratings]\ndischarge_temperature_max_c = 10\n")
+        + '[signals]\ncell_voltage = { scale = 0.00045 }\ncurrent = { positive = "charge" }\n'
     )
     printed = bmsd("check", "--config", wrong, "--log", recording[0]).stdout
     assert "The cell is known from laboratory tests" in printed
     assert "WARN  cell_sum_mismatch" in printed
     assert "WARN  current_sign_reversed" in printed
-    assert "above `ratings.peak_charge_current_a`" in printed
+    assert "above `ratings.discharge_temperature_max_c` = 10" in printed
