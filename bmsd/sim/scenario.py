@@ -7,6 +7,7 @@ from typing import Annotated, Any, Final, Literal, Self, TypeAlias
 from pydantic import Field, PrivateAttr, model_validator
 
 from bmsd.canbus import reference_frames
+from bmsd.canbus.mapping import KINDS
 from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section, read_toml, readable_version, validated
 from bmsd.config.pack import Temperature
 from bmsd.config.root import Config, ConfigLike, config_of
@@ -112,18 +113,27 @@ def simulated_config(config: Config, scenario: Scenario) -> Config:
         for name in ("dbc", "signals", "output"):
             changes[name] = Config.model_fields[name].get_default(call_default_factory=True)
     config = config.model_copy(update=changes)
-    return config.model_copy(update={"signals": _with_patience(config, scenario.sensors)})
+    return config.model_copy(update={"signals": _suited_signals(config, scenario.sensors)})
 
 
-def _with_patience(config: Config, sensors: Sensors) -> Signals:
-    """Timeouts that suit slow boards and their dropouts, wherever the configuration sets none."""
-    signals, changes = config.signals, {}
+def _suited_signals(config: Config, sensors: Sensors) -> Signals:
+    """What a user would set for such sensors, wherever the configuration does not."""
+
+    def given(key: str) -> Any:
+        is_set = key in config.signals.model_fields_set
+        return getattr(config.signals if is_set else Signals.model_validate({key: True}), key)
+
+    changes: dict[str, Any] = {}
     for key, period_s in (("cell_voltage", sensors.cell_period_s), ("temperature", sensors.temperature_period_s)):
         usual_s, turn_s = reference_frames.INPUTS[key][1], max(period_s or 0, config.rates.loop_s)
         timeout_s = _TIMEOUT_TURNS * turn_s
         if sensors.dropouts_per_hour:
             timeout_s = max(timeout_s, sensors.dropout_s + max(usual_s, _TURNS_AROUND_DROPOUT * turn_s))
         if timeout_s > max(usual_s, _TIMEOUT_TURNS * config.rates.loop_s):
-            given = getattr(signals if key in signals.model_fields_set else Signals.model_validate({key: True}), key)
-            changes[key] = tuple(each.model_copy(update={"timeout_s": each.timeout_s or timeout_s}) for each in given)
-    return signals.model_copy(update=changes)
+            changes[key] = tuple(
+                each.model_copy(update={"timeout_s": each.timeout_s or timeout_s}) for each in given(key)
+            )
+    if sensors.pack_voltage_behind_contactors and not config.in_control and (source := given("pack_voltage")):
+        link = KINDS["link_voltage"]  # zero is a reading there, and no placeholder
+        changes["pack_voltage"] = source.model_copy(update={"range": source.range or (link.low, link.high)})
+    return config.signals.model_copy(update=changes)
