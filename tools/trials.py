@@ -113,7 +113,8 @@ def run_trial(
         "sensors": sensors or {},
     }
     rig = Rig(config, scenario_from(scenario))
-    if use.request and not _start(rig, use.request):
+    # Boards that start up or drop out rightly bar a closing, and then the driver turns the key once more.
+    if use.request and not any(_start(rig, use.request) for _ in range(2 if sensors else 1)):
         raise RuntimeError(f"the healthy {chemistry} pack does not close")
     rig.run(max(_BEFORE_S, 10 * use.step_s))
     for fault in faults:
