@@ -55,8 +55,8 @@ def _type_of(argument: Any) -> Any:
     return _TYPES[layout]
 
 
-def _layout(value: Any) -> Hashable:
-    """All that decides a value's type."""
+def _layout(value: Any) -> Any:
+    """All that decides a value's type, as a key."""
     if isinstance(value, tuple):
         return type(value), *map(_layout, value)
     if isinstance(value, np.ndarray | np.void):
