@@ -18,11 +18,11 @@ from bmsd.link.histogram import BUCKETS_S, Durations
 from bmsd.link.messages import Reading
 from bmsd.link.monitor_end import MonitorLink
 from bmsd.link.odometer import pack_voltage_v
+from bmsd.records.assessment import Assessment
 from bmsd.records.commands import Constraint
+from bmsd.records.early_warnings import assessments
 from bmsd.records.faults import FaultState
 from bmsd.records.measurements import Input
-from bmsd.records.assessment import Assessment
-from bmsd.records.early_warnings import assessments
 from bmsd.records.snapshot import Snapshot
 from bmsd.web import metric_table as table
 from bmsd.web.view import fresh_values

@@ -3,6 +3,7 @@
 import math
 from typing import Final, NamedTuple, Self
 
+from bmsd.cell.lookup import parameters_at
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.config.health import HealthSettings
@@ -12,7 +13,8 @@ from bmsd.estimation.health.odd_cells import OddCells, update_odd_cells
 from bmsd.estimation.health.resistance import build_steps, checked_resistance, take_step
 from bmsd.estimation.health.resistance_outlier import ResistanceRounds, add_step, judge_rounds
 from bmsd.kernels.arrays import Floats
-from bmsd.kernels.jit import kernel
+from bmsd.kernels.jit import inline, kernel
+from bmsd.kernels.median import median
 from bmsd.kernels.structs import Record, Records, record
 from bmsd.records.estimates import CellEstimates
 from bmsd.records.health import CellHealth
@@ -53,6 +55,12 @@ class HealthBank(NamedTuple):
         return cls(cell.tables, thermal, estimates, health, measured_c, bleed_a, *memories, pack)
 
 
+@inline
+def _sudden_ohm(tables: CellTables, soc: float, temperature_c: float) -> float:
+    circuit = parameters_at(tables, soc, temperature_c)
+    return circuit.ohmic_ohm + circuit.kinetic_ohm + circuit.polarisation_ohm[0]
+
+
 @kernel
 def update_health(state: HealthBank, duration_s: float, current_a: float, removed_ah: float, rested_s: float) -> None:
     """`current_a` is the present current. `removed_ah` is NaN where charge may have moved uncounted."""
@@ -62,14 +70,19 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
     removed = 0.0 if math.isnan(removed_ah) else removed_ah / tables.capacity_ah
     pack.throughput += abs(removed)
     pack.resistance_valid = True
+    usual_soc = median(estimates.soc, len(state.steps), state.rounds.scratch)
     for cell in range(len(state.steps)):
         steps = state.steps[cell]
         steps.since_s += duration_s
-        if estimates.soc[cell] > _KNEE_SOC:
+        if estimates.soc[cell] > _KNEE_SOC and usual_soc > _KNEE_SOC:
             weight_v2, ratio = take_step(
                 steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], estimates.sample_doubt_v[cell]
             )
-            add_step(state.rounds, cell, weight_v2, ratio)
+            if weight_v2 > 0.0:
+                # An offset in a reading misplaces its cell on the tables, which must not count against the cell.
+                cell_c = estimates.temperature_c[cell]
+                share = _sudden_ohm(tables, estimates.soc[cell], cell_c) / _sudden_ohm(tables, usual_soc, cell_c)
+                add_step(state.rounds, cell, weight_v2, ratio * min(share, 1.0))
         ratio, sigma, valid = checked_resistance(
             estimates.soh_resistance[cell], estimates.soh_resistance_sigma[cell], steps
         )
