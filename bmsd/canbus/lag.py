@@ -122,8 +122,11 @@ def take_probe(
 
 
 @inline
-def _residual_v2(sums: Floats) -> float:
-    """By elimination. A little ridge serves terms that move as one."""
+def _fit(sums: Floats) -> tuple[float, bool]:
+    """The residual, and whether a is positive, by elimination.
+
+    A little ridge serves terms that move as one.
+    """
     ridge = 1e-4 * sums[_CURRENT, _CURRENT] + 1e-12
     slow = sums[_SLOW, _SLOW] + ridge
     fast = sums[_FAST, _FAST] + ridge - sums[_SLOW, _FAST] ** 2 / slow
@@ -133,7 +136,7 @@ def _residual_v2(sums: Floats) -> float:
     both = sums[_VOLTAGE, _CURRENT] - sums[_SLOW, _CURRENT] * sums[_VOLTAGE, _SLOW] / slow
     both -= fast_current * fast_voltage / fast
     voltage = sums[_VOLTAGE, _VOLTAGE] - sums[_VOLTAGE, _SLOW] ** 2 / slow - fast_voltage**2 / fast
-    return float(voltage - max(both, 0.0) ** 2 / current)
+    return float(voltage - both**2 / current), bool(both > 0.0)
 
 
 @kernel
@@ -143,7 +146,7 @@ def refit(lags: Lags, number: int) -> None:
     if source.count < _FEWEST:
         return
     for lag in range(len(LAGS_S)):
-        residuals[lag] = _residual_v2(products[lag])
+        residuals[lag] = _fit(products[lag])[0]
     best = _NO_LAG
     for lag in range(len(LAGS_S)):
         # A slow current sensor gives several lags the same sample, and the last of them is that sample's age.
@@ -154,7 +157,8 @@ def refit(lags: Lags, number: int) -> None:
     if not (clear or source.found_s * LAGS_S[best] > 0.0):
         best = _NO_LAG
     explained = 1.0 - residuals[best] / total
-    source.found_s = LAGS_S[best] if explained > _LEAST_EXPLAINED else math.nan
+    # A reversed current is for protection to find, and must not pass for half a period of the load.
+    source.found_s = LAGS_S[best] if explained > _LEAST_EXPLAINED and _fit(products[best])[1] else math.nan
     # All that is left is put down to timing, at the lag that is in use.
     used = best
     for lag in range(len(LAGS_S)):

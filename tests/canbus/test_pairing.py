@@ -39,13 +39,13 @@ def sensors_for(tmp_path, first=None):
     return Sensors(config_for(tmp_path, {"cell_voltage": groups, "current": "I"}, DBC))
 
 
-def play(sensors, current_a, sent):
+def play(sensors, current_a, sent, sign=1):
     """`sent[step]` has, for each cell, the step whose voltage it sends. Returns the error and σ of each pairing."""
     voltage_v, found = cell_voltage(current_a), []
     for step in range(0, len(current_a), 4):
         frames = []
         for at in range(max(step - 3, 0), step + 1):
-            frames.append(frame(at * STEP_S, 258, round(10 * current_a[at]).to_bytes(2, "little", signed=True)))
+            frames.append(frame(at * STEP_S, 258, round(10 * sign * current_a[at]).to_bytes(2, "little", signed=True)))
             if at % 20 == 0:
                 raw = [round(1e4 * voltage_v[each]).to_bytes(2, "little") for each in sent[at]]
                 frames += [frame(at * STEP_S, 256 + cell, data) for cell, data in enumerate(raw)]
@@ -75,6 +75,12 @@ def test_polarisation_under_a_smooth_load_does_not_pass_for_a_lag(tmp_path):
     errors_a, _ = play(sensors, current_a, lagging(current_a, 0, 0))
     assert abs(sensors.measured.cell_voltage_lag_s) <= 0.025
     assert np.abs(errors_a).max() < 2
+
+
+def test_a_reversed_current_does_not_pass_for_half_a_period_of_a_slalom(tmp_path):
+    sensors, current_a = sensors_for(tmp_path), np.tile(np.repeat([10.0, 120.0], 77), 25)
+    play(sensors, current_a, lagging(current_a, 0, 0), sign=-1)
+    assert math.isnan(sensors.measured.cell_voltage_lag_s)
 
 
 def test_a_configured_lag_holds_from_the_first_reading_and_a_found_one_outlives_a_restart(tmp_path):

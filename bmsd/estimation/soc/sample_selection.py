@@ -28,6 +28,7 @@ class Feed(NamedTuple):
     bleed: Bools
     bleed_a: Floats
     used_s: Floats  # samples up to this time are spent
+    used_v: Floats
 
 
 @kernel
@@ -39,7 +40,10 @@ def _take_samples(bank: Bank, feed: Feed, now_s: float) -> None:
         if feed.bleed[index] or feed.bleed[max(index - 1, 0)] or feed.bleed[min(index + 1, count - 1)]:
             feed.used_s[index] = now_s + _BLEED_SETTLE_S
         time_s = feed.voltage.time_s[index]
-        usable = time_s > feed.used_s[index] and not (feed.suspect[index] or feed.held[index])
+        spent = feed.held[index] and feed.voltage.value[index] == feed.used_v[index]
+        usable = time_s > feed.used_s[index] and not (feed.suspect[index] or spent)
+        if usable:
+            feed.used_v[index] = feed.voltage.value[index]
         samples.voltage_v[index] = fresh(feed.voltage, index, now_s) if usable else math.nan
         feed.used_s[index] = max(feed.used_s[index], time_s)
         samples.current_a[index], samples.current_doubt_a[index] = feed.current_a[index], feed.current_doubt_a[index]
