@@ -73,7 +73,7 @@ def limit_figures() -> dict[str, float]:
         ends_v = np.array([terminal_v(tables, advance(tables, state, each, hold), each) for each in currents_a])
         exact_a = currents_a[np.argmax(ends_v < FLOOR_V)]
         note_present_voltages(limiter, load_a)
-        set_direction(limiter, DISCHARGE)
+        set_direction(limiter, DISCHARGE, HORIZON_S)
         bisect = bind(by_voltage, limiter, hold, FLOOR_V, currents_a[-1], 0)
         predict = bind(predictive_limit_a, tables, state, load_a, HORIZON_S, FLOOR_V)
         errors_c.append((np.array([bisect()[0], predict()]) - exact_a) / tables.capacity_ah)

@@ -20,7 +20,7 @@ from bmsd.control.ratings import (
     heat_conductors,
     temperature_share,
 )
-from bmsd.control.track_record import restore_record, saved_record
+from bmsd.control.track_record import SPAN_S, restore_record, saved_record
 from bmsd.control.voltage_limit import (
     CHARGE,
     DISCHARGE,
@@ -32,18 +32,20 @@ from bmsd.control.voltage_limit import (
     score_forecasts,
     set_direction,
 )
-from bmsd.kernels.arrays import NO_CELL, Floats, Ints
+from bmsd.kernels.arrays import NO_CELL, Floats, Ints, unknown
 from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.kernels.structs import Record, Records, record, records
 from bmsd.pacing import Every
 from bmsd.records.believed import Believed, BelievedCells
 from bmsd.records.commands import HORIZONS, Commands, Constraint, Horizon, Limits
-from bmsd.records.estimates import Estimates
+from bmsd.records.estimates import CellEstimates, Estimates
+from bmsd.records.health import CellHealth, Health
 from bmsd.records.measurements import Measurements
 from bmsd.records.stored import Saved
 
 # A continuous current is within the continuous ratings, and keeps the voltage window for the last of these.
 HORIZONS_S: Final = (2.0, 10.0, 30.0, 120.0)
+_SURE_SHARE: Final = 0.1  # a resistance with a smaller σ than this was measured well
 _ASSUMED_C: Final = 25.0  # of a pack that has no thermistors at all
 
 
@@ -66,6 +68,8 @@ class _State(NamedTuple):
     found: Records  # [side, horizon]: before faults, contactors and the ramp
     pack: Record
     cells: BelievedCells
+    estimates: CellEstimates  # the limiter's are these, but for the resistance
+    health: CellHealth
     currents_a: Floats
     holds: tuple[Hold, ...]
 
@@ -82,6 +86,7 @@ class LimitControl:
         measured: Measurements,
         believed: Believed,
         estimated: Estimates,
+        health: Health,
         out: Commands,
     ) -> None:
         ratings, settings = config.ratings, config.limits
@@ -100,14 +105,17 @@ class LimitControl:
             temperature_max_c=np.array([ratings.discharge_temperature_max_c, ratings.charge_temperature_max_c]),
         )
         anode = anode_of(cell)
+        cautious = estimated.cells._replace(soh_resistance=unknown(config.pack.series))
         self.state = state = _State(
-            VoltageLimiter.allocate(cell, estimated.cells, np.array(config.pack.busbar_resistance_ohm)),
+            VoltageLimiter.allocate(cell, cautious, np.array(config.pack.busbar_resistance_ohm)),
             anode or Anode(np.ones(2), np.ones(2), 0.0, 0.0, 0.0, 0.0, 0.0),
             build_conductors(config),
             sides,
             records((2, HORIZONS), current_a=0.0, idle_v=0.0, ohm=0.0, constraint=0, cell=NO_CELL),
             record(band_k=settings.derating_band_k, recovery_s=settings.recovery_s, plates=anode is not None),
             believed.cells,
+            estimated.cells,
+            health.cells,
             measured.cell_current_a,
             tuple(hold_for(cell.tables, horizon_s) for horizon_s in HORIZONS_S),
         )
@@ -195,6 +203,20 @@ def _by_plating(state: _State, hold: Hold, most_a: float) -> tuple[float, int]:
     return plating_limit_a(state.anode, soc, estimates.temperature_c[coldest], lagged_a, now_a), fullest
 
 
+@inline
+def _choose_resistance(state: _State) -> None:
+    """The filter's, but it reads low from voltages that are late or frozen, or from a current that is reversed.
+
+    The load's steps then give a figure with a wide bound. Its upper end counts, as far as a new cell's resistance.
+    """
+    for index in range(len(state.currents_a)):
+        by_steps, sigma = state.health.soh_resistance[index], state.health.soh_resistance_sigma[index]
+        least, chosen = by_steps + 4.0 * (sigma - _SURE_SHARE * by_steps), state.estimates.soh_resistance[index]
+        if sigma > _SURE_SHARE * by_steps and min(least, 1.0) > chosen:
+            chosen = min(least, 1.0)
+        state.limiter.estimates.soh_resistance[index] = chosen
+
+
 @kernel
 def _find(
     state: _State,
@@ -206,6 +228,7 @@ def _find(
     fallback: bool,
 ) -> None:
     limiter, count = state.limiter, len(state.currents_a)
+    _choose_resistance(state)
     heat_conductors(state.conductors, current_a, elapsed_s)
     follow_load(limiter, current_a, elapsed_s)
     score_forecasts(limiter, current_a, elapsed_s)
@@ -222,12 +245,10 @@ def _find(
             left_as, emptiest = charge_to_bound(
                 limiter.estimates, limiter.tables.capacity_ah, side.sign, side.bound_soc
             )
-        if modelled:
-            set_direction(limiter, side.sign)
-            if fallback and side.sign > 0.0:
-                unread_as, unread = charge_of_unread(limiter.estimates, state.cells, limiter.tables.capacity_ah)
-                if unread_as < left_as:
-                    left_as, emptiest = unread_as, unread
+        if modelled and fallback and side.sign > 0.0:
+            unread_as, unread = charge_of_unread(limiter.estimates, state.cells, limiter.tables.capacity_ah)
+            if unread_as < left_as:
+                left_as, emptiest = unread_as, unread
         for horizon in range(HORIZONS):
             found, hold = state.found[index, horizon], state.holds[horizon]
             suspect, heating_s = found.cell, hold.duration_s if horizon + 1 < HORIZONS else math.inf
@@ -239,6 +260,8 @@ def _find(
                 shorter = state.found[index, horizon - 1]
                 _lower(found, shorter.current_a, shorter.constraint, shorter.cell)
             if modelled:
+                if not horizon or (limiter.pack.borrowed and HORIZONS_S[horizon - 1] <= SPAN_S < hold.duration_s):
+                    set_direction(limiter, side.sign, hold.duration_s)
                 if side.sign < 0.0 and state.pack.plates:
                     most_a, cell = _by_plating(state, hold, found.current_a)
                     _lower(found, most_a, Constraint.PLATING.value, cell)

@@ -43,7 +43,7 @@ class Controller:
         log: EventLog,
     ) -> None:
         self._config, self._out = config, out
-        self.limits = LimitControl(config, cell, measured, believed, estimated, out)
+        self.limits = LimitControl(config, cell, measured, believed, estimated, health, out)
         self.balancer = Balancer(config, cell, measured, believed, estimated, health, out)
         self.charging = ChargeControl(config, cell, out, log)
         self.thermal = ThermalControl(config, cell.tables.capacity_ah, self.charging.current, out)

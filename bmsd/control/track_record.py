@@ -4,8 +4,8 @@ Each reading is compared with one of the same cell from up to 10 s before, and w
 
     measured sag = (1 + e_fast) fast sag + (1 + e_slow) slow sag + scatter
 
-A Kalman filter follows the two errors for the whole pack. Short pulses show only the first, so they earn nothing for a
-long hold. What was shown fades as the SOC and the temperature move on.
+A Kalman filter follows the two errors for the whole pack. Short pulses show only the first, and a hold of over 10 s
+earns nothing. What was shown fades as the SOC and the temperature move on.
 """
 
 import math
@@ -17,7 +17,7 @@ from bmsd.records.stored import Saved
 
 _FAST_SIGMA, _SLOW_SIGMA = 0.3, 0.5  # before any evidence
 _SIGMAS: Final = 2.0
-_SPAN_S: Final = 10.0
+SPAN_S: Final = 10.0
 _SAMPLE_S: Final = 2.5  # the most time that one reading stands for
 _INDEPENDENT_S: Final = 1.0  # the cells share the model's error, so the whole pack gives one observation in this time
 _NOISE_V, _LEAST_SCATTER, _FIRST_SCATTER = 0.01, 0.05, 0.15
@@ -117,13 +117,13 @@ def take_reading(
     fast_v = reading.start_resistance * (drops_v[0] - reading.start_fast_v)
     slow_v = reading.start_resistance * (drops_v[1] - reading.start_slow_v) + drained_v
     error_v = reading.start_v - voltage_v - fast_v - slow_v
-    comparable = reading.span_s <= 2 * _SPAN_S and math.isfinite(error_v + doubt_v + reading.start_doubt_v)
+    comparable = reading.span_s <= 2 * SPAN_S and math.isfinite(error_v + doubt_v + reading.start_doubt_v)
     if comparable:
         weight = min(reading.since_s, _SAMPLE_S) / _INDEPENDENT_S
         _score(shown, reading, (weight, share), fast_v, slow_v, error_v, doubt_v**2 + reading.start_doubt_v**2)
         shown.discharge_a, shown.charge_a = max(shown.discharge_a, current_a), max(shown.charge_a, -current_a)
     reading.latest_v, reading.latest_a, reading.since_s = voltage_v, current_a, 0.0
-    if comparable and reading.span_s < _SPAN_S:
+    if comparable and reading.span_s < SPAN_S:
         return False
     reading.start_v, reading.start_fast_v, reading.start_slow_v = voltage_v, drops_v[0], drops_v[1]
     reading.start_resistance, reading.start_doubt_v, reading.span_s = resistance, doubt_v, 0.0
@@ -186,7 +186,7 @@ def widest_margin_v(shown: Record, reading: Record, fast_v: float, slow_v: float
 
 @inline
 def earned_margin_v(
-    shown: Record, reading: Record, current_a: float, fast_v: float, slow_v: float, unproven_v: float
+    shown: Record, reading: Record, current_a: float, hold_s: float, fast_v: float, slow_v: float, unproven_v: float
 ) -> float:
     """The margin on a forecast sag toward the bound. It is `unproven_v` for a pack that has shown nothing."""
     prior_v2 = (_FAST_SIGMA * fast_v) ** 2 + (_SLOW_SIGMA * slow_v) ** 2
@@ -196,9 +196,9 @@ def earned_margin_v(
     bias_v = max(fast * fast_v + slow * slow_v, -_MOST_CREDIT * sag_v)
     # The misses so far must be covered in any case. Those of one cell are lost in the scatter of many.
     proven_v = bias_v + max(_SIGMAS * shown.proven_scatter, reading.excess) * sag_v
-    # The margin shrinks only by a credible record of a like current.
+    # The margin shrinks only by a credible record of a like current, held as long.
     reach_a = _REACH * shown_a(shown, current_a)
-    credit = shown.trust * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
+    credit = shown.trust * (hold_s <= SPAN_S) * (1.0 if reach_a >= abs(current_a) else reach_a / abs(current_a))
     scatter_v = min(_SIGMAS * shown.scatter * sag_v, unproven_v)
     earned_v = math.sqrt(unproven_v**2 - credit * known * (unproven_v**2 - scatter_v**2))
     return max(earned_v + credit * min(bias_v, 0.0), proven_v)

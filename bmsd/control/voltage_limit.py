@@ -26,6 +26,7 @@ from bmsd.cell.lookup import bounded_soc_at_rest, open_circuit_slope_v, open_cir
 from bmsd.cell.model import PackCell
 from bmsd.cell.parameter_tables import CellTables
 from bmsd.control.track_record import (
+    SPAN_S,
     blank_readings,
     blank_record,
     earned_margin_v,
@@ -76,12 +77,14 @@ class VoltageLimiter(NamedTuple):
             busbar_ohm=np.asarray(busbar_ohm, np.float64),
             slow_ohm=(0.0, 0.0, 0.0),
             **dict.fromkeys(("now_v", "soc", "shift_v", "error_v", "error_ohm", "untested_ohm"), 0.0),
-            **dict.fromkeys(("lowest_soc", "highest_soc", "drain_v_per_as", "start_as", "start_lag"), 0.0),
+            **dict.fromkeys(
+                ("rest_sigma_v", "load_sigma_ohm", "beyond_k", "drain_v_per_as", "start_as", "start_lag"), 0.0
+            ),
         )
         covered = np.column_stack([coverage.temperature_c, coverage.soc_min, highest_a])
         depletion = cell.file.depletion
         pack = record(
-            **dict.fromkeys(("current_a", "sign", "tested_a", "lagged_a", "removed_as"), 0.0),
+            **dict.fromkeys(("current_a", "sign", "tested_a", "tested_soc", "lagged_a", "removed_as"), 0.0),
             borrowed=cell.borrowed,
             depleted_a=cell.size * depletion.current_a if depletion else math.inf,
             depletion_s=depletion.time_constant_s if depletion else 1.0,
@@ -111,14 +114,14 @@ def _depletion_v(pack: Record, current_a: float, duration_s: float) -> float:
 
 
 @inline
-def _bound_soc(tables: CellTables, cell: Record, soc: float, sigma: float, reach_v: float) -> None:
+def _soc_bounds(tables: CellTables, soc: float, sigma: float, reach_v: float) -> tuple[float, float]:
     """The ends of the SOC's bound, but no further along the curve than `reach_v`. On a plateau that is far."""
     rest_v, lowest, highest = open_circuit_v(tables, soc), soc - SIGMAS * sigma, soc + SIGMAS * sigma
     if open_circuit_v(tables, lowest) < rest_v - reach_v:
         lowest = soc_at_rest(tables, rest_v - reach_v)
     if open_circuit_v(tables, highest) > rest_v + reach_v:
         highest = soc_at_rest(tables, rest_v + reach_v)
-    cell.lowest_soc, cell.highest_soc = lowest, highest
+    return lowest, highest
 
 
 @kernel
@@ -159,21 +162,15 @@ def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
     while line + 1 < len(covered) and 2 * estimates.temperature_c[0] > covered[line, 0] + covered[line + 1, 0]:
         line += 1
     limiter.pack.current_a, limiter.pack.tested_a = current_a, covered[line, 2]
-    # A knee that is nearer than the model has it would have shown in the slow sag.
-    knee_sigmas = SIGMAS - (SIGMAS - _SHOWN_KNEE_SIGMAS) * slow_sag_known(limiter.shown)
+    limiter.pack.tested_soc = covered[line, 1]
     for index in range(len(limiter.cells)):
         cell, state = limiter.cells[index], estimated_state(estimates, index)
         cell.now_v = terminal_v(tables, state, current_a) + estimates.voltage_offset_v[index]
         circuit = parameters_at(tables, surface_soc(tables, state), state.temperature_c)
         beyond_k = max(covered[0, 0] - state.temperature_c, state.temperature_c - covered[-1, 0], 0.0)
-        # Most doubt about a borrowed curve is about which SOC a voltage stands for. The knee's voltage is better known.
-        reach_v = knee_sigmas * circuit.error_rest_v if limiter.pack.borrowed else math.inf
-        _bound_soc(tables, cell, state.soc, estimates.soc_sigma[index], reach_v)
-        beyond_soc = max(covered[line, 1] - cell.lowest_soc, 0.0)
-        wider = 1.0 + _UNTESTED_PER_K * beyond_k + min(beyond_soc / _UNTESTED_SOC, 2.0)
+        cell.rest_sigma_v, cell.load_sigma_ohm = circuit.error_rest_v, circuit.error_load_ohm
+        cell.beyond_k = beyond_k
         ohm = circuit.ohmic_ohm + circuit.kinetic_ohm + circuit.polarisation_ohm[0] + circuit.polarisation_ohm[1]
-        cell.error_ohm = _ERROR_SIGMAS * wider * circuit.error_load_ohm
-        cell.error_v = _ERROR_SIGMAS * wider * circuit.error_rest_v
         cell.untested_ohm = _UNTESTED_CURRENT * ohm
         for pair in range(3):
             cell.slow_ohm[pair] = state.soh_resistance * circuit.polarisation_ohm[pair + 1]
@@ -184,12 +181,21 @@ def note_present_voltages(limiter: VoltageLimiter, current_a: float) -> float:
 
 
 @kernel
-def set_direction(limiter: VoltageLimiter, sign: float) -> None:
-    """Move each cell's SOC to the worse end of its bound for this direction."""
-    limiter.pack.sign = sign
+def set_direction(limiter: VoltageLimiter, sign: float, duration_s: float) -> None:
+    """Move each cell's SOC to the worse end of its bound, for holds in this direction of up to this length."""
+    pack, estimates = limiter.pack, limiter.estimates
+    pack.sign = sign
+    # A knee that is nearer than the model has it would have shown in the slow sag, if the hold goes no further.
+    knee_sigmas = SIGMAS - (SIGMAS - _SHOWN_KNEE_SIGMAS) * slow_sag_known(limiter.shown) * (duration_s <= SPAN_S)
     for index in range(len(limiter.cells)):
-        cell, state = limiter.cells[index], estimated_state(limiter.estimates, index)
-        worse = cell.lowest_soc if sign > 0.0 else cell.highest_soc
+        cell, state = limiter.cells[index], estimated_state(estimates, index)
+        # Most doubt about a borrowed curve is about which SOC a voltage stands for. The knee's voltage is better known.
+        reach_v = knee_sigmas * cell.rest_sigma_v if pack.borrowed else math.inf
+        lowest, highest = _soc_bounds(limiter.tables, state.soc, estimates.soc_sigma[index], reach_v)
+        wider = 1.0 + _UNTESTED_PER_K * cell.beyond_k + min(max(pack.tested_soc - lowest, 0.0) / _UNTESTED_SOC, 2.0)
+        cell.error_ohm = _ERROR_SIGMAS * wider * cell.load_sigma_ohm
+        cell.error_v = _ERROR_SIGMAS * wider * cell.rest_sigma_v
+        worse = lowest if sign > 0.0 else highest
         cell.soc = min(max(worse, min(state.soc, _LOWEST_SOC)), max(state.soc, _HIGHEST_SOC))
         cell.shift_v = cell.now_v - terminal_v(limiter.tables, with_soc(state, cell.soc), limiter.pack.current_a)
 
@@ -213,7 +219,7 @@ def _holds(limiter: VoltageLimiter, index: int, hold: Hold, size_a: float, bound
         return True
     # The error at rest is largest near the knee, and a load draws the cell's surface toward it.
     unproven_v = math.sqrt(load_v**2 + doubt_v**2) + cell.error_v * min(change_a / limiter.tables.capacity_ah, 1.0)
-    margin_v = earned_margin_v(limiter.shown, reading, current_a, sag_v - slow_v, slow_v, unproven_v)
+    margin_v = earned_margin_v(limiter.shown, reading, current_a, hold.duration_s, sag_v - slow_v, slow_v, unproven_v)
     if size_a < pack.sign * pack.current_a:
         # Less current is sure to help, or a limit just below the present current would fall all the way to zero.
         margin_v = min(margin_v, _DOUBT_OF_RELIEF * max(-sag_v, 0.0))

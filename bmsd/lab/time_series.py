@@ -119,7 +119,7 @@ def window_limits_a(limiter: VoltageLimiter, window_v: tuple[float, float], curr
 @kernel
 def _limit_a(limiter: VoltageLimiter, sign: float, bound_v: float) -> float:
     hold, most_a = hold_for(limiter.tables, LIMIT_S), _MOST_C * limiter.tables.capacity_ah
-    set_direction(limiter, sign)
+    set_direction(limiter, sign, LIMIT_S)
     coarse_a = by_voltage(limiter, hold, bound_v, most_a, 0)[0]
     return by_voltage(limiter, hold, bound_v, coarse_a + most_a / 1000, 0)[0]
 

@@ -28,6 +28,10 @@ BORROWED = {
     "pack": {"cell": "lg-18650hg2", "cell_capacity_ah": 2.9, "cell_resistance_ohm": 0.04},
     "ratings": UNRATED,
 }
+BORROWED_LFP = {
+    "pack": {"cell": "generic-lfp", "cell_capacity_ah": 2.06, "parallel": 29},
+    "ratings": LFP["ratings"] | UNRATED,
+}
 
 
 def borrowed_rig(sensors=None, **cells):
@@ -208,3 +212,36 @@ def test_a_racing_car_may_draw_much_of_what_it_could_and_never_more(data, name):
     for sag_s in readings[1, readings[2] < FLOOR_V]:
         before = (time_s > sag_s - 1) & (time_s <= sag_s)
         assert np.nanmax(limits_a[before]) < np.nanmax(current_a[before])
+
+
+@pytest.mark.parametrize(
+    ("changes", "file", "soc", "loads_a"),
+    [
+        (BORROWED, "panasonic-18650pf", 0.25, (120, 0, -40, 150, 40, 0) * 3),
+        (BORROWED_LFP, "a123-lfp", 0.25, (100, 0, -100, 0) * 4),
+    ],
+    ids=["NCA", "LFP"],
+)
+def test_pulses_earn_nothing_for_the_continuous_limit(changes, file, soc, loads_a):
+    rig = closed_rig({"step_s": 0.2, "circuit": {"fuse_a": 1e4}, "cells": {"file": file, "soc": soc}}, **changes)
+    drive(rig, loads_a)
+    rig.inject("load_ignores_limits", rig.bms.controller.limits.own_discharge_a(Horizon.CONTINUOUS))
+    rig.run(120)
+    assert rig.plant.world.pack.whole.lowest_v > rig.config.ratings.cell_voltage_min_v
+
+
+@pytest.mark.parametrize("fault", ["reversed current", "frozen cells"])
+def test_what_a_failed_sensor_taught_gives_no_unsafe_limit_after_the_repair(fault):
+    rig = borrowed_rig()
+    if fault == "frozen cells":
+        faults = [rig.inject("reading_stuck", signal="cell_voltage", cell=cell) for cell in range(12)]
+    else:
+        faults = [rig.inject("reading_gain", -1, signal=signal) for signal in ("current", "second_current")]
+    drive(rig, (60, 0, -20, 80, 20, 0) * 3)
+    for each in faults:
+        rig.plant.remove(each)
+    rig.restart(600)
+    assert rig.close()
+    rig.run(5)
+    assert not abs(rig.snapshot.measured.cell_voltage_lag_s) > 0.05
+    assert lowest_v_when_held(rig) > 2.8
