@@ -201,6 +201,9 @@ def _readings(config: Config, catalogue: Catalogue, key: str, source: Source, fi
             raise ValueError(f"names {name} twice" if count else f"`skip` lists {name}, which `name` does not")
     bus = ANY_BUS if source.bus is None else bus_index(config, source.bus)
     kept = [(each, valid_when) for each, valid_when in zip(located, flags, strict=True) if each.name not in skipped]
+    if key == "pack_voltage" and isinstance(source, Analogue) and not (source.range or config.in_control):
+        # Beside another BMS the sensor may sit behind open contactors, where 0 V is a reading.
+        source = source.model_copy(update={"range": (_HIGH_VOLTAGE.low, _HIGH_VOLTAGE.high)})
     return [
         reading_of(key, source, each, slot)._replace(bus=bus, valid_when=valid_when)
         for slot, (each, valid_when) in enumerate(kept, start=first_slot)

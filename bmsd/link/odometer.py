@@ -6,6 +6,8 @@ from typing import NamedTuple
 from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
 
+_LIVE_V = 0.1  # less is a placeholder, or a sensor behind open contactors
+
 
 class Lifetime(NamedTuple):
     """Totals over every run with this pack."""
@@ -48,4 +50,4 @@ class Odometer:
 def pack_voltage_v(snapshot: Snapshot) -> float:
     """As measured, or else the sum of the cells."""
     measured_v = snapshot.measured.fresh(Input.PACK_VOLTAGE, snapshot.time_s)
-    return measured_v if isfinite(measured_v) else snapshot.measured.cell_sum_v
+    return measured_v if measured_v >= _LIVE_V else snapshot.measured.cell_sum_v

@@ -3,6 +3,7 @@
 from typing import Final
 
 from bmsd.kernels.jit import kernel
+from bmsd.plausibility.start_up_values import booted_s
 from bmsd.plausibility.state import State
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
@@ -36,6 +37,8 @@ def _judge_voltages(state: State, flowing: bool, feedback_closed: bool) -> float
     coasting = feedback_closed and pack.gap_s < _COASTING_S
     state.contradicted[_LINK] = pack.gap_s > 0.0 and (flowing or coasting or pack.disproved_s > _DISPROVED_S)
     state.contradicted[_PACK] = pack.closed and from_pack > _PACK_OFF and from_sum < from_pack / 3
+    if pack.reads_zero and not pack.in_control:
+        state.contradicted[_PACK] = abs(pack.current_a) > pack.idle_a and pack.now_s > booted_s(pack, 0.0)
     return gap
 
 

@@ -15,6 +15,7 @@ from bmsd.records.measurements import Input
 _PACK: Final = Input.PACK_VOLTAGE.value
 _AGREES: Final = 0.03  # of the sum of the cells
 _DISCHARGED: Final = 0.25
+_LIVE_V: Final = 0.1
 _STEADY, _STEADY_S = 0.003, 3.0  # a link that is cut off sinks faster, up to a time constant of 1000 s
 
 
@@ -23,8 +24,12 @@ def judge_pack_voltage(state: State) -> None:
     """A low reading counts while current flows. Without any, it counts if it has been low and steady all along."""
     pack, inputs = state.memory.pack, state.seen.inputs
     pack.pack_v = pack.witness_v = reading_v = fresh(inputs, _PACK, pack.now_s)
+    pack.reads_zero = reading_v < _LIVE_V
     if pack.in_control or math.isnan(reading_v):
         return
+    # No wrong scale gives 0 V: it is an empty link, a placeholder or a dead sensor.
+    if pack.reads_zero:
+        pack.pack_v = pack.witness_v = math.nan
     if not abs(reading_v - pack.steady_v) <= _STEADY * reading_v:
         pack.steady_v, pack.steady_s = reading_v, inputs.time_s[_PACK]
     sum_v = 0.0

@@ -30,7 +30,16 @@ class Screen(NamedTuple):
     @classmethod
     def over(cls, sent: Channels, withheld: Bools) -> Self:
         passed = Channels.unmapped(len(withheld))._replace(timeout_s=sent.timeout_s)
-        return cls(sent, passed, withheld, records(len(withheld), sample=0, last=math.nan, last_s=math.nan, change=0.0))
+        channels = records(
+            len(withheld),
+            **dict.fromkeys(("first", "last", "last_s"), math.nan),
+            sample=0,
+            change=0.0,
+            unchanged=True,  # since the first sample
+            doubted=False,  # that first value looks like a start-up value
+            retracted=False,  # and has turned out to be one
+        )
+        return cls(sent, passed, withheld, channels)
 
 
 class Evidence(NamedTuple):
@@ -109,6 +118,7 @@ def _memory(config: Config, sensors: int) -> Memory:
         # The pack voltage against the sum of the cells.
         **dict.fromkeys(("pack_v", "witness_v", "steady_v", "steady_s", "agreed_v"), nan),
         switched=False,  # its sensor has been seen cut off from the cells
+        reads_zero=False,
         **dict.fromkeys(("ratio", "gain", "usual_a"), nan),
         **dict.fromkeys(("learnt_s", "residual_v", "sweep_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
         misread_cell=NO_CELL,

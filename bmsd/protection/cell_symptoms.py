@@ -16,13 +16,16 @@ _PACK: Final = Input.PACK_VOLTAGE.value
 
 @kernel
 def _take_means(readings: Readings, pack: Record) -> None:
-    count, sum_v, sum_a = 0, 0.0, 0.0
+    count, sum_v, sum_a, lowest_v, highest_v = 0, 0.0, 0.0, math.inf, -math.inf
     for cell in range(len(readings.cell_current_a)):
         voltage_v = fresh(readings.cell_voltage, cell, pack.now_s)
         if not (math.isnan(voltage_v) or readings.cells.withheld[cell]):
             count, sum_v, sum_a = count + 1, sum_v + voltage_v, sum_a + readings.cell_current_a[cell]
+            lowest_v, highest_v = min(lowest_v, voltage_v), max(highest_v, voltage_v)
     pack.sum_v = sum_v if count == len(readings.cell_current_a) else math.nan
     pack.mean_v, pack.mean_a = (sum_v / count, sum_a / count) if count else (math.nan, math.nan)
+    # A load moves every cell, and one wrong reading must not look like one.
+    pack.trimmed_v = (sum_v - lowest_v - highest_v) / (count - 2) if count > 2 else pack.mean_v
 
 
 @inline

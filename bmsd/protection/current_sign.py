@@ -4,6 +4,9 @@ Each step of the load casts a vote in a cumulative sum (Page, Biometrika 41, 195
 voltage and current are not read together, a vote may be no better than a coin. So it weighs a quarter of the log of
 its likelihood ratio, for a reversed sensor that gets three votes in four wrong against such a coin. The coin then
 reaches 3.5 once in over e^14 votes. A vote weighs 1 only if it repeats the last one's resistance, from a quick sensor.
+
+A late voltage answers the step before, which mostly went the other way, and that is worse than a coin. So a wrong vote
+counts only if the slower swings of voltage and current, which a lag of seconds hardly shifts, do not speak against it.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import Final
 
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record, Records
-from bmsd.protection.readings import Readings
+from bmsd.protection.readings import Readings, smoothing
 from bmsd.protection.symptoms import CURRENTS, Symptom, note
 from bmsd.records.freshness import fresh
 
@@ -26,12 +29,31 @@ _RAMP_V, _RAMP_LONGEST_S, _MOST_WRONG_RAMPS = 0.02, 60.0, 2
 _WINDOW_ENDS: Final = 0.3  # of the voltage window at its bottom, and a quarter as much at its top
 _MOST_WRONG_STEPS: Final = 6.0
 _MIRRORED: Final = 0.1
+_BAND_S: Final = (3.0, 20.0)
+
+
+@kernel
+def _correlate(pack: Record) -> None:
+    """The covariance of voltage and current, both through a band-pass filter. It is negative if the sign is right."""
+    if math.isnan(pack.mean_a + pack.mean_v):
+        return
+    band_a, band_v = pack.band_a, pack.band_v
+    for edge in range(len(_BAND_S)):
+        if math.isnan(band_a[edge]):
+            band_a[edge], band_v[edge] = pack.mean_a, pack.mean_v
+        gain = smoothing(pack, _BAND_S[edge])
+        band_a[edge] += gain * (pack.mean_a - band_a[edge])
+        band_v[edge] += gain * (pack.mean_v - band_v[edge])
+    product = (band_a[0] - band_a[1]) * (band_v[0] - band_v[1])
+    pack.covariance += smoothing(pack, _BAND_S[1]) * (product - pack.covariance)
 
 
 @kernel
 def _vote(pack: Record, ohm: float, quick: bool) -> None:
     if ohm > 0.0:
         weight = -1.0 if quick else _RIGHT
+    elif pack.covariance < 0.0:
+        weight = 0.0
     else:
         weight = 1.0 if quick and 1 / _SAME_OHM < ohm / pack.step_ohm < _SAME_OHM else _WRONG
     pack.wrong_steps, pack.step_ohm = min(max(pack.wrong_steps + weight, 0.0), _MOST_WRONG_STEPS), ohm
@@ -91,6 +113,7 @@ def _count_wrong_ramps(pack: Record) -> None:
 
 @kernel
 def observe_sign(readings: Readings, pack: Record, symptoms: Records) -> None:
+    _correlate(pack)
     _count_wrong_steps(pack, readings.inputs.samples[pack.signal])
     _count_wrong_swings(pack)
     _count_wrong_ramps(pack)

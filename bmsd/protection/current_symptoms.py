@@ -11,7 +11,8 @@ from bmsd.records.freshness import fresh
 
 _GAIN_TOLERANCE: Final = 0.05
 _WILDEST_LOAD: Final = 1.5  # peak ratings; one wild reading must not count as a long overload
-_VOLTAGES_CATCH_UP_S: Final = 5.0
+_CATCH_UP_S, _CATCH_UP_SWEEPS = 5.0, 4
+_SPELL_S, _SPELL_SWEEPS = 120.0, 10
 
 
 @kernel
@@ -49,27 +50,35 @@ def _deglitched_v(pack: Record, sample: int) -> float:
     means_v = pack.means_v
     if sample != pack.mean_sample:
         pack.mean_sample, means_v[1], means_v[2] = sample, means_v[0], means_v[1]
-    means_v[0] = pack.mean_v
+    means_v[0] = pack.trimmed_v
     return max(min(means_v[0], means_v[1]), min(max(means_v[0], means_v[1]), means_v[2]))
 
 
 @kernel
-def _swing_v(pack: Record, current_a: float, mean_v: float) -> float:
-    """Under a truly constant current the voltage drifts one way. It goes both ways only if the load changes."""
-    if current_a != pack.last_a:
-        pack.last_a, pack.changed_s = current_a, pack.now_s
-    if pack.now_s - pack.changed_s < _VOLTAGES_CATCH_UP_S or math.isnan(pack.sum_v + pack.lowest_v):
+def _swing_v(pack: Record, mean_v: float, sample: int) -> float:
+    """Within a short spell, the voltage goes both ways only if the load changes.
+
+    Over longer it may under a constant current too: it relaxes and then runs down, or sags until the cells are warm.
+    """
+    if pack.current_a != pack.last_a:
+        pack.last_a, pack.changed_s, pack.changed_sample, pack.swing_v = pack.current_a, pack.now_s, sample, 0.0
+    behind = pack.now_s - pack.changed_s < _CATCH_UP_S or sample - pack.changed_sample < _CATCH_UP_SWEEPS
+    over = pack.now_s - pack.spell_s > _SPELL_S and sample - pack.spell_sample > _SPELL_SWEEPS
+    if behind or over or math.isnan(pack.sum_v + pack.lowest_v):
         pack.lowest_v = pack.peak_v = mean_v
         pack.rise_v = pack.fall_v = 0.0
+        pack.spell_s, pack.spell_sample = pack.now_s, sample
     else:
         pack.lowest_v, pack.peak_v = min(pack.lowest_v, mean_v), max(pack.peak_v, mean_v)
         pack.rise_v = max(pack.rise_v, mean_v - pack.lowest_v)
         pack.fall_v = max(pack.fall_v, pack.peak_v - mean_v)
-    return min(pack.rise_v, pack.fall_v)
+    pack.swing_v = max(pack.swing_v, min(pack.rise_v, pack.fall_v))
+    return float(pack.swing_v)
 
 
 @kernel
 def compare_with_voltage(readings: Readings, pack: Record, symptoms: Records) -> None:
-    pack.deglitched_v = _deglitched_v(pack, readings.cell_voltage.samples[0])
-    swing_v = _swing_v(pack, pack.current_a, pack.deglitched_v)
+    sample = readings.cell_voltage.samples[0]
+    pack.deglitched_v = _deglitched_v(pack, sample)
+    swing_v = _swing_v(pack, pack.deglitched_v, sample)
     note(symptoms, Symptom.CURRENT_FROZEN, 0, swing_v, readings.inputs.samples[pack.signal])

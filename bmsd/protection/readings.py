@@ -77,13 +77,15 @@ class Memory(NamedTuple):
             signal=0,
             for_charging=False,
             # Over the fresh cells.
-            **dict.fromkeys(("mean_v", "mean_a", "sum_v"), nan),
+            **dict.fromkeys(("mean_v", "mean_a", "sum_v", "trimmed_v"), nan),
             # The current sensor.
             **dict.fromkeys(("discharge_a2", "charge_a2", "rise_v", "fall_v", "wrong_steps"), 0.0),
             **dict.fromkeys(("last_a", "changed_s", "lowest_v", "peak_v", "anchor_v", "anchor_a", "anchor_s"), nan),
             means_v=(nan,) * 3,
             **dict.fromkeys(("ramp_v", "ramp_a", "ramp_s", "step_ohm", "idle_v", "deglitched_v"), nan),
-            **dict.fromkeys(("swung_percent", "wrong_swings"), 0.0),
+            **dict.fromkeys(("band_a", "band_v"), (nan, nan)),
+            **dict.fromkeys(("swung_percent", "wrong_swings", "covariance", "swing_v", "spell_s"), 0.0),
+            **dict.fromkeys(("changed_sample", "spell_sample"), 0),
             **dict.fromkeys(("wrong_ramps", "anchor_sample", "anchor_tick", "mean_sample"), 0),
             # The loads, the charger and the link.
             **dict.fromkeys(("unwanted_discharge", "unwanted_charge"), 0.0),

@@ -76,6 +76,8 @@ def scan(state: Scan, now_s: float, believed: tuple[float, ...], signal: int, cl
     pack.signal = max(signal, 0)
     if clearing:
         pack.unwanted_discharge = pack.unwanted_charge = 0.0
+        # A flat pack that may not charge could never show that its current sensor moves.
+        pack.last_a = math.nan
 
     observe_voltages(readings, pack, symptoms)
     observe_temperatures(readings, state.memory, symptoms)

@@ -63,6 +63,8 @@ def follow_rises(readings: Readings, memory: Memory) -> None:
         sensor, temperature_c = sensors[index], fresh(channels, index, pack.now_s)
         if readings.on_cells[index] and not math.isnan(temperature_c):
             _take_sample(sensor, temperature_c, channels.time_s[index], level_c)
+            if readings.sensors.withheld[index] and temperature_c == sensor.first_c:
+                sensor.wakes_until_s = channels.time_s[index] + _WAKING_S
             waking = pack.now_s < sensor.wakes_until_s
             climbing, awake = climbing + (waking and sensor.climbs), awake + (not waking)
         on_cells += readings.on_cells[index]

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Final, Literal, Self, TypeAlias
 from pydantic import Field, PrivateAttr, model_validator
 
 from bmsd.canbus import reference_frames
-from bmsd.canbus.mapping import KINDS
 from bmsd.config.base import FilePath, Fraction, NotNegative, Positive, Section, read_toml, readable_version, validated
 from bmsd.config.pack import Temperature
 from bmsd.config.root import Config, ConfigLike, config_of
@@ -133,7 +132,4 @@ def _suited_signals(config: Config, sensors: Sensors) -> Signals:
             changes[key] = tuple(
                 each.model_copy(update={"timeout_s": each.timeout_s or timeout_s}) for each in given(key)
             )
-    if sensors.pack_voltage_behind_contactors and not config.in_control and (source := given("pack_voltage")):
-        link = KINDS["link_voltage"]  # zero is a reading there, and no placeholder
-        changes["pack_voltage"] = source.model_copy(update={"range": source.range or (link.low, link.high)})
     return config.signals.model_copy(update=changes)

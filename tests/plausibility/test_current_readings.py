@@ -1,6 +1,7 @@
 from math import copysign, exp, isnan, log, nan
 from random import Random
 
+import numpy as np
 import pytest
 
 from bmsd.records.measurements import Input, Request
@@ -135,6 +136,44 @@ def test_a_current_that_stands_still_is_held_against_the_lesser_of_the_voltages_
         assert bench.run(2).symptom("current_frozen")[0] == pytest.approx(0.08)
         bench.flow(21)
         assert bench.run(1).symptom("current_frozen")[0] == 0
+
+
+def test_a_voltage_that_relaxes_and_then_runs_down_under_a_constant_current_is_no_stuck_sensor():
+    bench = driving(20, 10)
+    for time_s in range(10, 900, 10):
+        bench.move(3.7 + 0.2 * (1 - exp(-time_s / 100)) - 0.0003 * time_s - bench.cells_v[0])
+        bench.tick()
+    assert not bench.events
+
+
+def test_slow_boards_may_show_the_last_changes_of_load_for_four_sweeps():
+    bench = driving(20, 10).run(30)
+    bench.flow(50)
+    for by_v in (-0.1, 0, 0.2, 0, -0.2, 0, 0, 0, 0):
+        bench.move(by_v)
+        bench.tick()
+    assert not bench.events
+
+
+@pytest.mark.parametrize(("cells", "stuck"), [([2], False), (slice(None), True)])
+def test_one_cell_alone_shows_no_stuck_current_and_the_operator_can_clear_one(cells, stuck):
+    bench = driving(0, 1).run(6)
+    for by_v in (-0.45, 0.45):
+        bench.move(by_v, cells)
+        bench.run(5)
+    assert ("current_stuck" in bench.run(130).standing) == stuck
+    bench.clear()
+    assert "current_stuck" not in bench.run(5).standing
+
+
+def test_a_voltage_that_answers_the_step_before_is_no_reversed_sensor():
+    """The load changes every 0.5 s, and the voltage follows 0.5 s later."""
+    bench, loads_a = driving(40, 0.5, signals=ONE_SENSOR), np.random.default_rng(0).uniform(0, 80, 240)
+    for before_a, load_a in zip([40, *loads_a], loads_a, strict=False):
+        bench.flow(load_a)
+        bench.move(3.7 - 0.002 * (before_a - 40) - bench.cells_v[0])
+        bench.tick()
+    assert "current_sign_reversed" not in {event.name for event in bench.events}
 
 
 def wrong_steps(step_a=13, step_v=0.006, level_v=3.7, wait_s=0.5, times=1):

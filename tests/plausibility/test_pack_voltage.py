@@ -3,7 +3,8 @@ from math import exp, isnan, nan
 import numpy as np
 import pytest
 
-from bmsd.records.measurements import Request
+from bmsd.records.measurements import Input, Request
+from tests.rigs import every, tiny_rig
 from tests.set_readings import CELLS, PACK_V, Bench
 
 
@@ -25,6 +26,21 @@ def test_a_sensor_behind_contactors_that_have_opened_is_no_mismatch_and_teaches_
     bench.flow(20)
     assert bench.run(3, pack_voltage=PACK_V).symptom("sum_mismatch")[0] == pytest.approx(0)
     assert not raised(bench)
+
+
+def test_an_empty_link_that_reads_0_v_is_no_missing_signal():
+    scenario = {"sensors": {"pack_voltage_behind_contactors": True}}
+    rig = tiny_rig(scenario, closed=False, mode="observe", **every(0.5))
+    rig.run(15)
+    assert rig.snapshot.measured.fresh(Input.PACK_VOLTAGE, rig.snapshot.time_s) < 0.1
+    assert not raised(rig)
+
+
+def test_0_v_under_load_is_a_placeholder_at_first_and_then_a_dead_sensor_but_never_a_mismatch():
+    bench = observing()
+    bench.flow(20)
+    assert not raised(bench.run(10, pack_voltage=0))
+    assert raised(bench.run(5)) == {"signal_contradicted"}
 
 
 def test_an_open_contactor_does_not_take_down_the_stand_in_for_a_missing_cell():

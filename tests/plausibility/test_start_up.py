@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bmsd.records.measurements import Request
-from tests.packs import raised
+from tests.packs import raised, rig_for
 from tests.rigs import every, heal, tiny_rig
 from tests.set_readings import REST_V, Bench
 
@@ -66,6 +66,74 @@ def test_a_voltage_is_believed_at_once_if_it_is_alone_not_round_or_outside_the_w
     bench = parked()
     bench.cells_v[cells] = volts
     assert bench.run(1).believed.cells.reading_v[cells] == pytest.approx(volts)
+
+
+def asleep(volts, degrees=25, true_v=3.9, cells=12, **changes):
+    bench = parked(2, pack={"series": cells}, **changes)
+    bench.cells_v[:], bench.temperatures_c[:] = volts, degrees
+    bench.measured.cell_voltage.timeout_s[:] = 5
+    return bench.run(2, pack_voltage=cells * true_v)
+
+
+@pytest.mark.parametrize("ramp", ["step", "low pass"])
+@pytest.mark.parametrize(("volts", "degrees", "asleep_s"), [(3.5, 0, 70), (3.6, 25, 20), (3.7, 25, 4)])
+def test_first_values_that_the_pack_voltage_denies_are_unknown_until_the_boards_wake(ramp, volts, degrees, asleep_s):
+    bench, true_v = asleep(volts, degrees).run(asleep_s), 3.9 + 0.07 * np.sin(np.arange(12))
+    assert isnan(bench.believed.cell_sum_v)
+    assert isnan(bench.believed.temperature_min_c)
+    for time_s in range(2, 30, 2):
+        shares = np.array([RAMPS[ramp](time_s - 2 * board) for board in range(4)])
+        bench.cells_v[:] = volts + shares.repeat(3) * (true_v - volts)
+        follow(bench, slice(None), [degrees + shares * (42 - degrees)])
+    assert bench.believed.cells.voltage_v == pytest.approx(true_v, abs=0.002)
+    assert bench.believed.temperature_min_c == pytest.approx(42, abs=0.5)
+    assert not names(bench)
+
+
+def test_boards_that_never_wake_are_reported_after_two_minutes():
+    bench = asleep(3.6).run(116)
+    assert not names(bench)
+    assert "cell_sum_mismatch" in bench.run(12).standing
+
+
+def test_a_board_that_sleeps_while_the_others_move_is_unknown_and_not_stuck():
+    bench = asleep(3.6, signals={"pack_voltage": False})
+    for _ in range(25):
+        bench.cells_v[4:] -= 0.003
+        bench.tick()
+    assert np.isnan(bench.believed.cells.reading_v).tolist() == [True] * 4 + [False] * 8
+    assert not names(bench)
+
+
+@pytest.mark.parametrize(
+    ("cells", "current_a", "readings_v", "retracted"),
+    [(8, 0, [3.66], True), (7, 0, [3.66], False), (8, 0, [3.64], False), (8, 0, [3.63, 3.66], True),
+     (8, 0, [3.61, 3.6, 3.66], False), (8, 50, [3.5], False), (8, 50, [3.66], True)],
+)  # fmt: skip
+def test_many_equal_first_values_are_believed_unless_they_end_in_a_jump_that_no_load_explains(
+    cells, current_a, readings_v, retracted
+):
+    bench = asleep(3.6, cells=cells, signals={"pack_voltage": False})
+    assert bench.believed.cells.reading_v == pytest.approx(3.6)
+    bench.flow(current_a)
+    for reading_v in readings_v:
+        bench.cells_v[:] = reading_v
+        bench.tick()
+    assert isnan(bench.believed.cell_sum_v) == retracted
+
+
+@pytest.mark.parametrize("volts", [3.5, 3.6])
+def test_a_filter_that_began_on_start_up_values_begins_again_on_the_real_ones(volts):
+    rig = rig_for({"cells": {"soc": 0.9}}, mode="observe", signals={"pack_voltage": False}, **every(0.5))
+    for cell in range(len(rig.plant.cells.soc)):
+        rig.inject("reading_fixed", volts, signal="cell_voltage", cell=cell)
+    rig.run(25)
+    assert rig.snapshot.estimated.soc < 0.5
+    heal(rig)
+    rig.run(3)
+    assert rig.snapshot.estimated.cells.soc == pytest.approx(rig.plant.cells.soc, abs=0.03)
+    rig.run(40)
+    assert not raised(rig)
 
 
 def test_a_board_that_reboots_in_a_drive_is_stood_in_for_until_it_would_be_late():

@@ -121,6 +121,9 @@ class SocEstimator:
         if completed:
             self._anchor_at_full()
         self._hold_capacity()
+        if np.count_nonzero(believed.cells.withheld):
+            # A board has taken back its first values, so the next voltage must bear out what was made of them.
+            self.bank.cells["doubted"] |= believed.cells.withheld & np.isnan(believed.cells.reading_v)
         # Before the first current sample nothing is known, so nothing is lost either.
         waiting = not measured.inputs.samples.item(max(self._counted_signal, 0))
         counted = flowing and not waiting

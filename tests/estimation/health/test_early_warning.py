@@ -128,8 +128,8 @@ HEALTHY = {
     "nca": ({}, {}),
     "nmc": ({"pack": {"cell": "lg-18650hg2"}}, {}),
     "borrowed-nmc": ({"pack": {"cell": "generic-nmc-high-nickel"}}, {"cells": {"file": "lg-18650hg2"}}),
-    "unkind": ({}, {"sensors": UNKIND | {"current_step_a": 0}}),
-    "unkind-lfp": (LFP, {"sensors": UNKIND | {"current_step_a": 0, "voltage_offsets_v": {5: 0.01}}}),
+    "unkind": ({}, {"sensors": UNKIND}),
+    "unkind-lfp": (LFP, {"sensors": UNKIND | {"voltage_offsets_v": {5: 0.01}}}),
 }
 
 
