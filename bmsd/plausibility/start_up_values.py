@@ -47,7 +47,7 @@ def _sift(screen: Screen, index: int, pack: Record, starts: bool, harmless: bool
     sent, passed, withheld, channel = screen.sent, screen.passed, screen.withheld, screen.channels[index]
     if sent.samples[index] != channel.sample:
         change, span_s = sent.value[index] - channel.last, sent.time_s[index] - channel.last_s
-        ramps = abs(change) > ramp_per_s * span_s and change * channel.change >= 0.0
+        ramps = abs(change) > ramp_per_s * span_s and not change * channel.change < 0.0
         withheld[index] = harmless and (starts or (withheld[index] and ramps))
         channel.first = channel.first if channel.sample else sent.value[index]
         channel.unchanged &= sent.value[index] == channel.first
@@ -87,14 +87,20 @@ def _began_like_others(screen: Screen, first_v: float) -> bool:
     return alike >= (2 if _is_multiple(first_v, _ROUND_V) else _MANY)
 
 
+@inline
+def _has_left_first(screen: Screen, index: int) -> bool:
+    return 0 <= index < len(screen.channels) and abs(screen.sent.value[index] - screen.channels[index].first) > 0.0
+
+
 @kernel
 def _has_woken(state: State, index: int) -> bool:
-    """Of a new sample. A reading that has left its first value and then goes no further was true all along."""
+    """A board wakes with all its cells. A reading that leaves its first value and then goes no further was true."""
     pack, screen = state.memory.pack, state.cell_screen
     channel = screen.channels[index]
     moved_v, before_v = screen.sent.value[index] - channel.first, channel.last - channel.first
     by_load_v = -_OHM_DOUBT * pack.ohm * state.seen.cell_current_a[index]
     woken = channel.doubted and abs(moved_v) > _JUMP_V + (abs(by_load_v) if by_load_v * moved_v > 0.0 else 0.0)
+    woken &= _has_left_first(screen, index - 1) or _has_left_first(screen, index + 1)
     channel.doubted &= not woken and (channel.unchanged or abs(moved_v) > abs(before_v))
     return bool(woken)
 
@@ -112,7 +118,7 @@ def _review_first_values(state: State) -> bool:
         if (is_new and _has_woken(state, index)) or denied:
             _retract(screen, index)
             state.cells.frozen_v[index], state.memory.cells[index].sampled_v = 0.0, math.nan
-        asleep |= channel.retracted and channel.unchanged
+        asleep |= channel.retracted and screen.sent.value[index] == channel.first
         retracted |= channel.retracted
     if retracted and pack.misread_cell == NO_CELL:
         learn_anew(state)

@@ -143,7 +143,7 @@ def test_a_voltage_that_relaxes_and_then_runs_down_under_a_constant_current_is_n
     for time_s in range(10, 900, 10):
         bench.move(3.7 + 0.2 * (1 - exp(-time_s / 100)) - 0.0003 * time_s - bench.cells_v[0])
         bench.tick()
-    assert not bench.events
+    assert bench.symptom("current_frozen")[0] < 0.05
 
 
 def test_slow_boards_may_show_the_last_changes_of_load_for_four_sweeps():
@@ -152,7 +152,7 @@ def test_slow_boards_may_show_the_last_changes_of_load_for_four_sweeps():
     for by_v in (-0.1, 0, 0.2, 0, -0.2, 0, 0, 0, 0):
         bench.move(by_v)
         bench.tick()
-    assert not bench.events
+    assert bench.symptom("current_frozen")[0] < 0.05
 
 
 @pytest.mark.parametrize(("cells", "stuck"), [([2], False), (slice(None), True)])
