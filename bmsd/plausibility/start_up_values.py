@@ -140,7 +140,7 @@ def screen_start_up_values(state: State) -> None:
     for index in range(len(sensors.channels)):
         if sensors.sent.samples[index] != sensors.passed.samples[index]:
             sent_c, channel = sensors.sent.value[index], sensors.channels[index]
-            starts = abs(sent_c) < _ROUNDING and not (frost or abs(sensors.passed.value[index]) < _JUMP_K)
+            starts = abs(sent_c) < _ROUNDING and not (frost or abs(sensors.passed.value[index]) <= _JUMP_K)
             cool = sent_c < pack.max_c and not sensors.passed.value[index] >= pack.max_c
             # The boards that have yet to convert a voltage have not converted a temperature either.
             if asleep and channel.unchanged and sent_c == channel.first and _is_multiple(sent_c, _ROUND_K):

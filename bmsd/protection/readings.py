@@ -101,9 +101,10 @@ class Memory(NamedTuple):
         of_a_sensor = dict.fromkeys(
             ("last_c", "mean_then_c", "then_c", "then_s", "first_c", "stood_c", "floor_c", "wakes_until_s", "rise"), nan
         )
+        stairs = {"stairs": (0.0, 0.0), "changed_s": nan, "stairs_from_s": nan}
         return cls(
             pack,
-            records(sensors, **of_a_sensor, slopes=(nan, nan), settled=0, climbs=False, ramps=False),
+            records(sensors, **of_a_sensor, **stairs, slopes=(nan, nan), settled=0, climbs=False, ramps=False),
             unknown(sensors),
         )
 

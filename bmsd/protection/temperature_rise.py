@@ -17,6 +17,19 @@ _SETTLED: Final = 2  # steady spans, away from the first value
 _TOGETHER: Final = 3  # sensors, or all that there are
 _SPREAD_K: Final = 10.0  # the most that a healthy sensor lies above the median
 _JUMP_K: Final = 5.0
+_HELD_S: Final = 6.0  # the longest that a board is taken to repeat one conversion
+
+
+@kernel
+def _climb_stairs(sensor: Record, time_s: float, span_s: float, change_k: float) -> None:
+    """A board that converts less often than it sends rises in stairs, with no two rising spans in a row."""
+    held_s = time_s - sensor.changed_s
+    if change_k != 0.0:
+        is_stair = held_s > 1.5 * span_s and time_s >= sensor.stairs_from_s
+        sensor.stairs[1], sensor.changed_s = sensor.stairs[0], time_s
+        sensor.stairs[0] = sensor.slopes[0] * span_s / min(held_s, _HELD_S) if is_stair else 0.0
+    elif held_s > _HELD_S:
+        sensor.stairs[0] = sensor.stairs[1] = 0.0
 
 
 @kernel
@@ -25,10 +38,13 @@ def _take_sample(sensor: Record, temperature_c: float, time_s: float, level_c: f
     span_s, change_k = time_s - sensor.then_s, temperature_c - sensor.then_c
     if math.isnan(sensor.then_c) or (temperature_c == 0.0 and change_k < -_JUMP_K):
         sensor.first_c, sensor.wakes_until_s = temperature_c, time_s + _WAKING_S
-        sensor.slopes[0] = sensor.slopes[1] = 0.0
+        sensor.slopes[0] = sensor.slopes[1] = sensor.stairs[0] = sensor.stairs[1] = 0.0
+        # Repeats make a waking board look settled, and its ramp like stairs.
+        sensor.changed_s, sensor.stairs_from_s = time_s, time_s + _WAKING_S * (temperature_c == 0.0)
     elif span_s >= _SPAN_S:
         sensor.slopes[1] = sensor.slopes[0]
         sensor.slopes[0] = (temperature_c - max(sensor.then_c, sensor.floor_c)) / span_s
+        _climb_stairs(sensor, time_s, span_s, change_k)
         sensor.climbs = change_k > _STEADY_K_PER_S * span_s
         sensor.stood_c += math.expm1(-span_s / _FADING_S) * (sensor.stood_c - temperature_c)
         steady = abs(change_k) < _STEADY_K_PER_S * span_s
@@ -74,4 +90,5 @@ def follow_rises(readings: Readings, memory: Memory) -> None:
         sensor.ramps = pack.now_s < sensor.wakes_until_s and (
             sensor.ramps or sensor.first_c == 0.0 or (together and sensor.climbs)
         )
-        sensor.rise = 0.0 if sensor.ramps and sensor.then_c < hot_c else min(sensor.slopes[0], sensor.slopes[1])
+        rise, stairs = min(sensor.slopes[0], sensor.slopes[1]), min(sensor.stairs[0], sensor.stairs[1])
+        sensor.rise = 0.0 if sensor.ramps and sensor.then_c < hot_c else stairs if stairs > max(rise, 0.0) else rise

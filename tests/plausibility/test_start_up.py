@@ -210,3 +210,10 @@ def test_the_contactors_wait_for_real_voltages_and_the_filter_never_sees_the_oth
     rig.run(2)
     assert rig.snapshot.estimated.cells.soc == pytest.approx(rig.plant.cells.soc, abs=0.03)
     assert not raised(rig)
+
+
+@pytest.mark.parametrize(("readings_c", "rises"), [((35, 45), True), ((35, 35, 45, 45), False), ((35, 25, 35), False)])
+def test_conversions_that_are_repeated_for_five_seconds_still_show_a_rise(readings_c, rises):
+    bench = parked().run(10)
+    follow(bench, 0, np.repeat(readings_c, 5))
+    assert ("temperature_rising" in names(bench)) == rises
