@@ -103,3 +103,9 @@ def test_the_judge_of_healthy_hours_notices_an_alarm_and_a_pack_that_cannot_be_u
     assert "it does not close for a drive" in complaints
     assert any(each.endswith("on cells [3]") for each in complaints)
     assert any(each.endswith("easy loads allowed") for each in complaints)
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+def test_a_cell_that_reads_high_and_is_bled_for_it_is_not_called_resistive_on_smoothed_readings():
+    assert healthy_hours.run_healthy(2) == ""

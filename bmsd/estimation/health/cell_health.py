@@ -74,6 +74,7 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
     for cell in range(len(state.steps)):
         steps = state.steps[cell]
         steps.since_s += duration_s
+        took_s = steps.since_s
         if estimates.soc[cell] > _KNEE_SOC and usual_soc > _KNEE_SOC:
             weight_v2, ratio = take_step(
                 steps, estimates.sample_v[cell], estimates.sample_drop_v[cell], estimates.sample_doubt_v[cell]
@@ -82,7 +83,7 @@ def update_health(state: HealthBank, duration_s: float, current_a: float, remove
                 # An offset in a reading misplaces its cell on the tables, which must not count against the cell.
                 cell_c = estimates.temperature_c[cell]
                 share = _sudden_ohm(tables, estimates.soc[cell], cell_c) / _sudden_ohm(tables, usual_soc, cell_c)
-                add_step(state.rounds, cell, weight_v2, ratio * min(share, 1.0))
+                add_step(state.rounds, cell, weight_v2, ratio * min(share, 1.0), took_s)
         ratio, sigma, valid = checked_resistance(
             estimates.soh_resistance[cell], estimates.soh_resistance_sigma[cell], steps
         )

@@ -30,6 +30,7 @@ _SIGMA_PER_MAD: Final = 1.4826
 _NEIGHBOURS, _NEAREST = 6, 3  # on each side
 _RELEASE_SCATTERS, _RELEASE_SHARE = 2.0, 0.75  # the bound of the cell that is named, so that it does not flicker
 _WIDEST_USEFUL: Final = 0.5
+_STEP_MEMORY, _SLOWEST_STEP = 200.0, 1.8  # steps, and times the usual one
 _BOUND_MEMORY: Final = 8.0  # rounds
 
 
@@ -47,6 +48,8 @@ class ResistanceRounds(NamedTuple):
         pack = record(
             least_bound=ratio - 1.0,
             threshold=math.log(count * len(_ROUNDS_V2) / _FALSE_ALARMS),
+            steps=0.0,
+            usual_step_s=0.0,
             assessment=Assessment.FEW_CELLS.value,
             detectable=math.nan,  # the ratio to its neighbours from which a cell is named
         )
@@ -62,7 +65,13 @@ class ResistanceRounds(NamedTuple):
 
 
 @inline
-def add_step(state: ResistanceRounds, cell: int, weight_v2: float, ratio: float) -> None:
+def add_step(state: ResistanceRounds, cell: int, weight_v2: float, ratio: float, took_s: float) -> None:
+    """A slower step shows more of a cell's resistance. So it is left out, as for a cell bled between samples."""
+    pack = state.pack
+    pack.steps += 1.0
+    pack.usual_step_s += (took_s - pack.usual_step_s) / min(pack.steps, _STEP_MEMORY)
+    if took_s > _SLOWEST_STEP * pack.usual_step_s:
+        return
     for length in range(len(state.rounds)):
         state.cells[length, cell].excitation_v2 += weight_v2
         state.cells[length, cell].response_v2 += weight_v2 * ratio
