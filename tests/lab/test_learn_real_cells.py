@@ -68,9 +68,12 @@ def test_scraps_of_a_road_cars_telemetry_give_the_capacity_that_its_own_gauge_im
     assert abs(PARALLEL * cell.capacity_ah * moved / moved_ah - 1) < 2 * cell.doubt.capacity < 0.2
 
 
-def test_a_racing_cars_own_logs_improve_the_voltage_and_a_short_charge_is_refused(data):
+def test_a_racing_cars_own_logs_improve_the_voltage_and_a_short_charge_is_refused(data, tmp_path):
     logs, examples = sorted((data / "can/waterloo").glob("*.log.gz")), shipped.CONFIG / "examples"
-    result = bmsd.learn(logs, examples / "formula-student.toml", data / "can/waterloo/2024CAR.dbc")
+    # The example's resistance was read from these very logs. This is the team's own figure.
+    example = (examples / "formula-student.toml").read_text()
+    (tmp_path / "car.toml").write_text(example.replace("ohm = 0.004\n", "ohm = 0.00486\n"))
+    result = bmsd.learn(logs, tmp_path / "car.toml", data / "can/waterloo/2024CAR.dbc")
     assert result.error_rms_v < result.prior_error_rms_v
     assert result.cell.doubt.undetermined[0].startswith("the capacity")
     frontera = data / "can/frontera"
