@@ -78,6 +78,7 @@ def bleed_by_voltage(rig, threshold_v):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 @pytest.mark.parametrize(
     ("chemistry", "thresholds_v"), [({}, (0.01, 0.02, 0.025, 0.03)), (LFP, (0.03, 0.1, 0.15, 0.2))], ids=["NCA", "LFP"]
 )

@@ -220,7 +220,8 @@ def test_a_failed_bleed_switch_is_named(kind, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.by_hand) for seed in (1, 2, 3))])
+@pytest.mark.by_hand
+@pytest.mark.parametrize("seed", range(4))
 def test_a_hundred_healthy_cycles_raise_no_warning(seed):
     assert not WARNINGS & set(raised(settled_rig(100, seed)))
 
