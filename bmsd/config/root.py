@@ -19,6 +19,7 @@ from bmsd.config.rest_voltages import check_against_ratings
 from bmsd.config.service import ServiceSettings
 from bmsd.config.signals import Signals
 from bmsd.config.store import StoreSettings
+from bmsd.config.table import TableSettings
 from bmsd.files import shipped
 from bmsd.files.paths import PathLike, path_of, paths_of
 
@@ -33,6 +34,7 @@ class Config(Section):
     format_version: Annotated[int, readable_version(FORMAT_VERSION)] = FORMAT_VERSION
     mode: Literal["observe", "control"] = "observe"
     dbc: Annotated[tuple[FilePath, ...], BeforeValidator(_listed), Field(min_length=1)] = (shipped.REFERENCE_DBC,)
+    table: TableSettings | None = None
     pack: Pack
     ratings: Ratings
     rates: Rates = Field(default_factory=Rates)

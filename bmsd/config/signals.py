@@ -27,6 +27,7 @@ class Source(Section):
 
     name: Templates = ()
     bus: str | None = None
+    source_address: Byte | None = None  # J1939: the sender's, where the DBC has another
     timeout_s: Positive | None = None
     invalid: RawValues | None = None
     valid_when: Templates = ()
@@ -41,6 +42,7 @@ class Analogue(Source):
     unit: str | None = None
     scale: float | None = None
     offset: float | None = None
+    signed: bool | None = None  # two's complement or not, whatever the DBC says
     range: tuple[float, float] | None = None
 
     @model_validator(mode="after")
@@ -54,6 +56,7 @@ class Analogue(Source):
 
 class Current(Analogue):
     positive: Literal["discharge", "charge"] | None = None
+    negative_when: str | None = None  # a condition such as `Direction=1`, for a magnitude with a direction
 
 
 class Cells(Analogue):
@@ -158,6 +161,9 @@ class Signals(Section):
     """`false` leaves a signal unmapped. So does leaving it out, unless the DBC is the reference one."""
 
     cell_voltage: Annotated[tuple[CellVoltages, ...], BeforeValidator(_groups)] = ()
+    # In place of cell_voltage, for a pack that sends only its extremes.
+    cell_voltage_min: Annotated[Analogue | None, _Optional] = None
+    cell_voltage_max: Annotated[Analogue | None, _Optional] = None
     temperature: Annotated[tuple[Temperatures, ...], BeforeValidator(_groups)] = ()
     current: Annotated[Current | None, _Optional] = None
     second_current: Annotated[Current | None, _Optional] = None
