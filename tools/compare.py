@@ -9,6 +9,7 @@ import functools
 import itertools
 import os
 import re
+import tempfile
 import time
 from collections import defaultdict
 from multiprocessing import Pool
@@ -16,7 +17,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from bmsd.cell.model import PackCell, scaled_cell
 from bmsd.config.cell_file import load_cell_file
@@ -28,9 +28,13 @@ from bmsd.lab.literature.catalogue import ESTIMATORS, SETTINGS, run_rival
 from bmsd.lab.literature.kalman import Noise
 from bmsd.lab.literature.observers import Gains
 from bmsd.lab.time_series import Results
+from bmsd.results.html.page import render
+from bmsd.results.html.plots import band, line, plot, side_by_side
+from tools.browser import chromium, open_report, save_picture
 from tools.fit_cells import RECIPES
 from tools.pages import DOCS, replace_block, table
 
+_FIGURE_PAGE = '{% extends "shell.html" %}{% block content %}<section>{{ plots }}</section>{% endblock %}'
 SCENARIOS = ("wrong start", "sensor errors", "mid-drive start")
 # For each cell: the scoring files, the fitting files to tune on, and the targets.
 SETS = {
@@ -174,19 +178,21 @@ def write_tables(results: dict[str, tuple[Floats, float, float]]) -> None:
 
 
 def draw() -> None:
-    figure = Figure(figsize=(10, 5), layout="constrained")
     names = {"panasonic-18650pf": "us06_0C", "lg-18650hg2": "us06_25C", "a123-lfp": "dyn_s1_drive_-15C"}
     shown = [trial for trial in trials(False) if trial.scenario and trial.run.path.name.startswith(names[trial.stem])]
-    for axes, trial in zip(figure.subplots(2, 3).T.ravel(), shown, strict=True):
+    plots = []
+    for trial in shown:
         results = ESTIMATORS["srukf"](trial.run, cell_of(trial.stem), trial.initial_soc, limits=False)
         hours, bound = (trial.run.time_s - trial.run.time_s[0])[::20] / 3600, 300 * results.soc_sigma[::20]
-        axes.fill_between(hours, -bound, bound, alpha=0.2, linewidth=0)
-        axes.plot(hours, 100 * (results.soc - trial.true_soc)[::20])
-        axes.set(
-            xlabel="Hours", ylabel="SOC error and 3σ (points)", ylim=np.array([-1.5, 1.5]) * np.quantile(bound, 0.8)
-        )
-        axes.set_title(f"{trial.stem} {names[trial.stem].split('_')[-1]}, {SCENARIOS[trial.scenario]}", size=9)
-    figure.savefig(DOCS / "accuracy.png", dpi=90)
+        error, reach = 100 * (results.soc - trial.true_soc)[::20], 1.5 * float(np.quantile(bound, 0.8))
+        title = f"{trial.stem} {names[trial.stem].split('_')[-1]}, {SCENARIOS[trial.scenario]}"
+        traces = band(hours, -bound, bound, name="3σ"), line(hours, error, name="SOC error (points)")
+        plots.append(plot(title, "Hours", traces, y={"range": [-reach, reach]}))
+    with tempfile.TemporaryDirectory() as folder, chromium() as browser:
+        (page := Path(folder) / "figure.html").write_text(_FIGURE_PAGE)
+        page.write_text(render(page, plots=side_by_side(*plots)), encoding="utf-8")
+        open_report(browser, page, 1000)
+        save_picture(browser, DOCS / "accuracy.png", "section")
 
 
 def main() -> None:

@@ -27,7 +27,6 @@ def command(
         raise InputError("bmsd replay needs --config and --out, or else --to-bus.")
 
     from bmsd.replay.api import REPORT_FILE, replay
-    from bmsd.replay.summary import verdict
 
     result = replay(
         logs, config, dbc, out=out, start_s=start, end_s=end, keep_tables=False, progress=sys.stderr.isatty()
@@ -37,7 +36,7 @@ def command(
     known = result.summary["cell_knowledge"]
     for warning in [f"{known['headline']}. {known['advice']}"] * (known["level"] == "generic") + known["warnings"]:
         print(warning, file=sys.stderr)
-    print(f"{verdict(result.summary)[1]}\nReport: {out / REPORT_FILE}")
+    print(f"{result.summary['verdict']['text']}\nReport: {out / REPORT_FILE}")
 
 
 def _play(

@@ -13,14 +13,13 @@ from typing import Final, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.optimize import least_squares, nnls
 
 from bmsd.errors import InputError
 from bmsd.files.cycler.contents import Sweep
 from bmsd.kernels.arrays import Floats
-from bmsd.results.html.plots import BLUE, MUTED, ORANGE, plot
+from bmsd.results.html.plots import LOGARITHMIC, dots, line, plot, side_by_side
 
 Impedances = NDArray[np.complex128]
 
@@ -99,24 +98,19 @@ def rc_resistances(fit: ImpedanceFit, time_constants_s: Sequence[float] | Floats
 
 
 def nyquist_plot(fit: ImpedanceFit) -> Markup:
-    def draw(figure: Figure) -> None:
-        nyquist, bode = figure.subplots(1, 2, width_ratios=(3, 2))
-        swept_hz, measured = fit.sweep.frequency_hz, 1e3 * fit.sweep.impedance_ohm
-        fitted_hz = np.geomspace(*fit.band_hz, 200)
-        fitted, inside = 1e3 * fit.circuit.impedance_ohm(fitted_hz), _in_band(swept_hz, fit.band_hz)
-        for rows, colour, label in ((inside, BLUE, "measured"), (~inside, MUTED, "outside the band")):
-            if rows.any():
-                nyquist.plot(measured.real[rows], -measured.imag[rows], "o", markersize=3, color=colour, label=label)
-                bode.plot(swept_hz[rows], np.abs(measured[rows]), "o", markersize=3, color=colour)
-        nyquist.plot(fitted.real, -fitted.imag, color=ORANGE, label="fitted")
-        nyquist.set(xlabel="Re Z (mΩ)", ylabel="−Im Z (mΩ)", xmargin=0.05)
-        nyquist.set_aspect("equal", adjustable="datalim")
-        nyquist.legend()
-        bode.plot(fitted_hz, np.abs(fitted), color=ORANGE)
-        bode.set(xscale="log", xlabel="Frequency (Hz)", ylabel="|Z| (mΩ)")
-        bode.xaxis.set_major_formatter("{x:g}")
-
-    return plot(draw, "Measured and fitted impedance: Nyquist plot, and magnitude over frequency", height_inches=3.6)
+    swept_hz, measured = fit.sweep.frequency_hz, 1e3 * fit.sweep.impedance_ohm
+    fitted_hz = np.geomspace(*fit.band_hz, 200)
+    fitted, inside = 1e3 * fit.circuit.impedance_ohm(fitted_hz), _in_band(swept_hz, fit.band_hz)
+    nyquist = [line(fitted.real, -fitted.imag, "orange", "fitted")]
+    bode = [line(fitted_hz, np.abs(fitted), "orange")]
+    for rows, colour, label in ((inside, "blue", "measured"), (~inside, "muted", "outside the band")):
+        if rows.any():
+            nyquist.append(dots(measured.real[rows], -measured.imag[rows], colour, label, size=5))
+            bode.append(dots(swept_hz[rows], np.abs(measured[rows]), colour, size=5))
+    return side_by_side(
+        plot("−Im Z (mΩ)", "Re Z (mΩ)", nyquist, y={"scaleanchor": "x"}),
+        plot("|Z| (mΩ)", "Frequency (Hz)", bode, x=LOGARITHMIC),
+    )
 
 
 def _best_circuit(frequency_hz: Floats, measured_ohm: Impedances, arcs: int) -> tuple[Circuit, float]:

@@ -47,7 +47,7 @@ def replay(
         source = open_log(log, pack.buses)
         result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress)
         if folder is not None:
-            from bmsd.replay.report import write_report  # matplotlib takes a second to load
+            from bmsd.replay.report import write_report  # only a report needs jinja2
 
             write_report(replayed, ", ".join(path.name for path in source.paths) or "messages", folder / REPORT_FILE)
     return result
@@ -82,7 +82,7 @@ def run_log(
     result = RunResult(as_json(summary), writer.pack.columns(), writer.cells.columns())
     if out is not None:
         write_summary(out, result.summary)
-    return result, Replayed(summary, session, writer.envelope)
+    return result, Replayed(summary, session, writer.trends)
 
 
 def _seconds(value: object, argument: str) -> float:

@@ -1,6 +1,5 @@
-"""A replay in a few figures, and in one sentence."""
+"""A replay in a few figures."""
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 from bmsd.canbus.mapping import FIRST_CELL
@@ -12,13 +11,14 @@ from bmsd.records.early_warnings import not_assessable
 from bmsd.records.measurements import Input
 from bmsd.replay.session import Session
 from bmsd.replay.tick_writer import TickWriter
-from bmsd.results.recording import Envelope
+from bmsd.replay.trends import Trends
+from bmsd.replay.verdict import judged
 
 
 class Replayed(NamedTuple):
     summary: dict[str, Any]
     session: Session
-    envelope: Envelope
+    trends: Trends
 
 
 def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "current_{}_a": Input.CURRENT.value,
         "temperature_{}_c": slice(sensors, None),
     }
-    return {
+    figures = {
         "cells": quality.cells,
         "frames": int(totals["frames"]),
         "frames_rejected": int(totals["frames_rejected"]),
@@ -54,19 +54,4 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "not_assessable": not_assessable(health),
         "resistance_detectable_ratio": health.resistance_detectable,
     }
-
-
-def verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    """A tone and a sentence, from what summary.json holds."""
-    faults = summary["faults"]
-    if summary["soc_end"] is None:
-        return "bad", "Some cell or the current never had a valid reading, so nothing could be estimated."
-    if fatal := [fault for fault in faults if fault["severity"] == "fatal"]:
-        cell = f" on cell {fatal[0]['cell']}" if fatal[0]["cell"] else ""
-        return "bad", f"bmsd would have raised a fatal fault at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
-    if names := Counter(fault["name"] for fault in faults):
-        return (
-            "warning",
-            f"No fatal fault, but {len(names)} kinds of lesser one, most often {names.most_common(1)[0][0]}.",
-        )
-    return "good", "The pack stayed within its ratings, and no fault was raised."
+    return judged(figures, session, writer.trends)

@@ -12,7 +12,8 @@ from bmsd.logs.writer import candump_lines
 from bmsd.pacing import Every
 from bmsd.records.frames import FRAME, Frames
 from bmsd.records.snapshot import Snapshot
-from bmsd.results.recording import CELL_COLUMNS, PACK_COLUMNS, Envelope, FaultList, cell_columns, pack_row
+from bmsd.replay.trends import Trends
+from bmsd.results.recording import CELL_COLUMNS, PACK_COLUMNS, FaultList, cell_columns, pack_row
 from bmsd.results.run_result import CELLS_FILE, PACK_FILE, ResultTable
 
 PUBLISHED_FILE: Final = "published.log"
@@ -28,16 +29,16 @@ class TickWriter:
         self._channels = [bus.channel for bus in config.buses.values()]
         self._first_s, self._frames = first_s, bytearray()
         self._pack_due, self._cells_due = Every(_PACK_S), Every(_CELLS_S)
-        self.envelope, self.faults, self.soc_start = Envelope(PACK_COLUMNS), FaultList(), math.nan
+        self.trends, self.faults, self.soc_start = Trends(config), FaultList(), math.nan
 
     def on_tick(self, snapshot: Snapshot, published: Frames) -> None:
+        self.trends.add(snapshot)
         if len(published) and self._published is not None:
             self._frames += published.tobytes()
         if snapshot.events:
             self.faults.add(snapshot.events)
         if self._pack_due.take(now_s := snapshot.time_s):
-            self.pack.write(now_s, [row := pack_row(snapshot)])
-            self.envelope.add(now_s, row)
+            self.pack.write(now_s, [pack_row(snapshot)])
             if math.isnan(self.soc_start):
                 self.soc_start = snapshot.estimated.soc
             if self._cells_due.take(now_s):

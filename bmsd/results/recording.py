@@ -4,15 +4,12 @@ from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, Final
 
-import numpy as np
-
-from bmsd.kernels.arrays import Floats, cell_number
+from bmsd.kernels.arrays import cell_number
 from bmsd.records.commands import Horizon
 from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot
 
 MOST_FAULTS: Final = 10_000
-_POINTS: Final = 600
 _PACK_FIELDS: Final = {
     "current_a": "believed.current_a",
     "voltage_v": "measured.cell_sum_v",
@@ -50,28 +47,6 @@ _pack_fields, cell_columns = attrgetter(*_PACK_FIELDS.values()), attrgetter(*_CE
 def pack_row(snapshot: Snapshot) -> tuple[float, ...]:
     limits = snapshot.commands.discharge, snapshot.commands.charge
     return *_pack_fields(snapshot), *(each.current_a.item(Horizon.PULSE_10S) for each in limits)
-
-
-class Envelope:
-    """The least and the greatest of each column over stretches of time, which merge as the run grows."""
-
-    def __init__(self, columns: Iterable[str]) -> None:
-        self._names = ["time_s", *columns]
-        self._low, self._high = np.full((2, 2 * _POINTS, len(self._names)), np.nan)
-        self._rows, self._per_point = 0, 1
-
-    def add(self, time_s: float, row: Iterable[float]) -> None:
-        if self._rows == len(self._low) * self._per_point:
-            for values, merge in ((self._low, np.fmin), (self._high, np.fmax)):
-                values[:_POINTS], values[_POINTS:] = merge(values[::2], values[1::2]), np.nan
-            self._per_point *= 2
-        point, new = self._rows // self._per_point, np.array([time_s, *row])
-        self._low[point], self._high[point] = np.fmin(self._low[point], new), np.fmax(self._high[point], new)
-        self._rows += 1
-
-    def band(self, name: str) -> tuple[Floats, Floats]:
-        points, column = -(-self._rows // self._per_point), self._names.index(name)
-        return self._low[:points, column], self._high[:points, column]
 
 
 class FaultList:

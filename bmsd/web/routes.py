@@ -1,10 +1,8 @@
 """What HTTP serves. Nothing here changes anything."""
 
 import functools
-import gzip
 import json
 from collections.abc import Callable, Iterable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Final
 from wsgiref.types import StartResponse, WSGIEnvironment
@@ -14,6 +12,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from bmsd.config.root import Config
 from bmsd.link.monitor_end import MonitorLink
 from bmsd.store.recorder import Recorder
+from bmsd.web.chart_library import chart_library, packed_chart_library
 from bmsd.web.history import History
 from bmsd.web.metrics import PackCollector
 from bmsd.web.view import dashboard_state
@@ -37,7 +36,7 @@ class Site:
             "/ui/state": lambda: _json(self._state()),
             "/ui/history": lambda: _json(history.of_pack()),
             "/": functools.partial(_file, _STATIC / "index.html"),
-            "/ui/plotly.js": lambda: _file(_chart_library()),
+            "/ui/plotly.js": lambda: (_TYPES[".js"], chart_library()),
             **{f"/ui/{path.name}": functools.partial(_file, path) for path in _STATIC.iterdir()},
             **{f"/ui/history/{cell + 1}": functools.partial(_cell, history, cell) for cell in range(history.cells)},
         }
@@ -56,7 +55,7 @@ class Site:
         kind, body = self._routes[path]()
         is_library = path == "/ui/plotly.js"
         if is_library and "gzip" in request.get("HTTP_ACCEPT_ENCODING", ""):
-            body, headers = _packed_library(), [*headers, ("Content-Encoding", "gzip")]
+            body, headers = packed_chart_library(), [*headers, ("Content-Encoding", "gzip")]
         headers += [("Content-Type", f"{kind}; charset=utf-8"), ("Content-Length", str(len(body)))]
         respond("200 OK", [*headers, ("Cache-Control", "max-age=86400" if is_library else "no-store")])
         return [] if request["REQUEST_METHOD"] == "HEAD" else [body]
@@ -81,15 +80,3 @@ def _cell(history: History, cell: int) -> _Reply:
 @functools.cache
 def _file(path: Path) -> _Reply:
     return _TYPES[path.suffix], path.read_bytes()
-
-
-def _chart_library() -> Path:
-    """The browser's half of the plotly package, found without importing the other half."""
-    spec = find_spec("plotly")
-    assert spec is not None
-    return Path(str(spec.origin)).parent / "package_data" / "plotly.min.js"
-
-
-@functools.cache
-def _packed_library() -> bytes:
-    return gzip.compress(_file(_chart_library())[1], 4)

@@ -25,7 +25,7 @@ def test_a_replay_is_repeatable_takes_a_gap_as_power_off_and_reports(bmsd, recor
     assert (summary["power_offs"], summary["faults"], summary["frames_rejected"]) == (1, [], 0)
     last = list(csv.DictReader((tmp_path / "a/cells.csv").open()))[-54:]
     np.testing.assert_allclose([float(row["soc"]) for row in last], true_soc, atol=0.015)
-    assert "no fault was raised" in page
+    assert "No fault was raised in 1 h 1 min, and none stands." in page
     assert "&lt;b&gt;drive.log" in page
     assert "<b>drive" not in page
 

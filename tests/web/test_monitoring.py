@@ -1,7 +1,6 @@
 """The dashboard in Chromium, and the metrics in Prometheus."""
 
 import json
-import os
 import re
 import shutil
 import signal
@@ -13,11 +12,11 @@ import urllib.request
 from contextlib import ExitStack, suppress
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from bmsd.files import shipped
 from tests.live_service import Service, free_port, wait_for
+from tools.browser import chromium
 
 PROMETHEUS = shipped.CONFIG / "prometheus"
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -25,19 +24,6 @@ MARKUP = '<img src=x onerror="document.title=1">'
 
 def needs(program):
     return pytest.mark.skipif(not shutil.which(program), reason=f"needs {program}, which Debian packages")
-
-
-def chromium():
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    offline = (
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    )
-    for flag in ("--headless", "--disable-dev-shm-usage", *offline, *["--no-sandbox"] * (os.geteuid() == 0)):
-        options.add_argument(flag)
-    return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
 
 
 @needs("chromedriver")

@@ -75,7 +75,7 @@ def learn(
         learned = learn_from(stretches, pack, name, notes, lambda step: (bar.set_description(step), bar.update()))
         how_to_use = _how_to_use(pack, target)
         if target is not None:
-            from bmsd.lab.learn.report import write_report  # matplotlib takes a second to load
+            from bmsd.lab.learn.report import write_report  # only a report needs jinja2
 
             write_cell_file(learned.cell, target)
             write_report(learned, pack.pack.parallel, how_to_use, notes, target.with_suffix(".html"))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Final
 
 import numpy as np
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
@@ -14,10 +14,9 @@ from bmsd.lab.learn.prior import as_model
 from bmsd.lab.learn.starts import pulse_ohm
 from bmsd.lab.learn.validation import Validation
 from bmsd.results.html.page import number, render
-from bmsd.results.html.plots import BLUE, MUTED, ORANGE, plot
+from bmsd.results.html.plots import band, dots, line, plot, side_by_side
 
 _WELL_KNOWN: Final = 0.04  # of the capacity
-_DOTS: Final = {"linestyle": "none", "marker": ".", "markersize": 2.5, "markeredgewidth": 0}
 _MOST_DOTS: Final = 1200
 
 
@@ -41,11 +40,9 @@ def write_report(learned: Learned, parallel: int, how_to_use: str, notes: list[s
         curve_doubt_v=float(np.median(cell.doubt.curve_v)),
         remedies=[(remedy, "; ".join(shown)) for remedy, shown in remedies.items()],
         stretches=_stretches(learned),
-        trial=plot(lambda figure: _draw_trial(figure, validation), "Voltage and its errors on the rows left out", 4.6),
-        curves=plot(
-            lambda figure: _draw_curves(figure, learned, parallel), "The curve and the resistance over SOC", 3.2
-        ),
-        coverage=plot(lambda figure: _draw_coverage(figure, learned), "Temperature and load over SOC"),
+        trial=_trial(validation),
+        curves=_curves(learned, parallel),
+        coverage=_coverage(learned),
     )
     path.write_text(page, encoding="utf-8")
 
@@ -74,41 +71,45 @@ def _thinned(count: int) -> slice:
     return slice(None, None, count // _MOST_DOTS + 1)
 
 
-def _draw_trial(figure: Figure, validation: Validation) -> None:
-    voltage, error = figure.subplots(2, sharex=True)
-    samples, few = validation.samples, _thinned(len(validation.after_v))
+def _trial(validation: Validation) -> Markup:
+    samples, few, label = validation.samples, _thinned(len(validation.after_v)), "Hours of logging"
     hours = (np.cumsum(np.diff(samples.elapsed_s, prepend=0).clip(0)) / SECONDS_PER_HOUR)[few]
-    voltage.plot(hours, samples.voltage_v[few], color=MUTED, **_DOTS)
-    error.plot(hours, 1e3 * validation.before_v[few], color=ORANGE, label="before", **_DOTS)
-    error.plot(hours, 1e3 * validation.after_v[few], color=BLUE, label="after", **_DOTS)
+    errors = (
+        dots(hours, 1e3 * validation.before_v[few], "orange", "before"),
+        dots(hours, 1e3 * validation.after_v[few], "blue", "after"),
+    )
     reach_mv = 1.5e3 * float(np.quantile(np.abs([validation.before_v, validation.after_v]), 0.98)) + 1
-    voltage.set_title("Measured (V)")
-    error.set(title="Measured less modelled (mV)", xlabel="Hours of logging", ylim=(-reach_mv, reach_mv))
-    error.legend(ncols=2, markerscale=4)
+    return side_by_side(
+        plot("Measured (V)", label, [dots(hours, samples.voltage_v[few], "muted")], link="trial"),
+        plot("Measured less modelled (mV)", label, errors, y={"range": [-reach_mv, reach_mv]}, link="trial"),
+    )
 
 
-def _draw_curves(figure: Figure, learned: Learned, parallel: int) -> None:
-    curve, resistance = figure.subplots(1, 2, sharex=True)
+def _curves(learned: Learned, parallel: int) -> Markup:
     model, rows, doubt = learned.posterior.model, learned.posterior.rows, learned.cell.doubt
     band_v, percent = 2 * np.interp(OCV_SOC, doubt.soc, doubt.curve_v), 100 * OCV_SOC
     usual_c = float(np.median(rows.temperature_c))
     along = rows.where(np.zeros(len(OCV_SOC), np.int64))
     along = along._replace(soc=OCV_SOC, temperature_c=np.full(len(OCV_SOC), usual_c))
-    for each, colour, label in ((as_model(learned.prior.cell), ORANGE, "before"), (model, BLUE, "after")):
-        curve.plot(percent, each.ocv_v, color=colour, label=label)
-        resistance.plot(percent, 1e3 * parallel * pulse_ohm(each, along), color=colour)
-    curve.fill_between(percent, model.ocv_v - band_v, model.ocv_v + band_v, color=BLUE, alpha=0.2, linewidth=0)
-    curve.set(title="Open-circuit voltage, with 2σ (V)", xlabel="SOC (%)")
-    curve.legend()
-    resistance.set(title=f"One cell's resistance to a short pulse at {usual_c:z.0f} °C (mΩ)", xlabel="SOC (%)")
-    resistance.set_ylim(bottom=0)
+    curves, resistances = [band(percent, model.ocv_v - band_v, model.ocv_v + band_v)], []
+    for each, colour, label in ((as_model(learned.prior.cell), "orange", "before"), (model, "blue", "after")):
+        curves.append(line(percent, each.ocv_v, colour, label))
+        resistances.append(line(percent, 1e3 * parallel * pulse_ohm(each, along), colour, label))
+    title = f"One cell's resistance to a short pulse at {usual_c:z.0f} °C (mΩ)"
+    return side_by_side(
+        plot("Open-circuit voltage, with 2σ (V)", "SOC (%)", curves),
+        plot(title, "SOC (%)", resistances, y={"rangemode": "tozero"}),
+    )
 
 
-def _draw_coverage(figure: Figure, learned: Learned) -> None:
-    heat, load = figure.subplots(1, 2, sharex=True)
+def _coverage(learned: Learned) -> Markup:
     rows, few = learned.posterior.rows, _thinned(len(learned.samples.stretch))
-    heat.plot(100 * rows.soc[few], rows.temperature_c[few], **_DOTS)
-    load.plot(100 * rows.soc[few], rows.current_a[few] / learned.posterior.model.capacity_ah, **_DOTS)
-    span_c = min(rows.temperature_c.min(), 0) - 5, max(rows.temperature_c.max(), 40) + 5
-    heat.set(title="Core temperature (°C)", xlabel="SOC (%)", xlim=(0, 100), ylim=span_c)
-    load.set(title="Current, positive on discharge (C)", xlabel="SOC (%)")
+    percent, whole = 100 * rows.soc[few], {"range": [0, 100]}
+    span_c = [float(min(rows.temperature_c.min(), 0)) - 5, float(max(rows.temperature_c.max(), 40)) + 5]
+    load = dots(percent, rows.current_a[few] / learned.posterior.model.capacity_ah)
+    return side_by_side(
+        plot(
+            "Core temperature (°C)", "SOC (%)", [dots(percent, rows.temperature_c[few])], x=whole, y={"range": span_c}
+        ),
+        plot("Current, positive on discharge (C)", "SOC (%)", [load], x=whole),
+    )

@@ -1,81 +1,58 @@
-"""Matplotlib plots as inline SVG. Drawn in the colours named here, they follow the page from light to dark."""
+"""Plots of x against y, described here and drawn by plots.js. A colour is the name of a variable of style.css."""
 
-import io
-import re
-import threading
-from collections.abc import Callable
+import json
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any, Final
 
-import matplotlib
+import numpy as np
 from markupsafe import Markup
-from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
+from numpy.typing import ArrayLike
 
-INK: Final = "#1a2029"
-MUTED: Final = "#5c6675"
-RULE: Final = "#dfe3e9"
-CARD: Final = "#fffffe"
-BLUE: Final = "#1f6fd0"
-ORANGE: Final = "#c96a00"
-GREEN: Final = "#17855a"
-PURPLE: Final = "#8a4fd0"
-RED: Final = "#cc2f3c"
-TEAL: Final = "#0b8a9e"
-SERIES: Final = (BLUE, ORANGE, GREEN, PURPLE, RED, TEAL)
+SERIES: Final = ("blue", "orange", "green", "purple", "red", "teal")
+LOGARITHMIC: Final = {"type": "log"}
 
-# The style sheet's variable for each colour.
-_VARIABLES = {
-    INK: "ink", MUTED: "muted", RULE: "rule", CARD: "card",
-    BLUE: "blue", ORANGE: "orange", GREEN: "green", PURPLE: "purple", RED: "red", TEAL: "teal",
-}  # fmt: skip
-_STYLE: dict[Any, Any] = {
-    "axes.edgecolor": RULE,
-    "axes.facecolor": "none",
-    "axes.formatter.useoffset": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.labelcolor": MUTED,
-    "axes.prop_cycle": cycler(color=SERIES),
-    "axes.spines.right": False,
-    "axes.spines.top": False,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 10,
-    "axes.xmargin": 0.01,
-    "font.size": 9,
-    "grid.color": RULE,
-    "grid.linewidth": 0.6,
-    "legend.edgecolor": "none",
-    "legend.facecolor": CARD,
-    "lines.linewidth": 1.2,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "bmsd",  # the same plot gives the same bytes
-    "text.color": INK,
-    "xtick.color": RULE,
-    "xtick.labelcolor": MUTED,
-    "ytick.color": RULE,
-    "ytick.labelcolor": MUTED,
-}
-_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-_DRAWING: Final = threading.Lock()  # the style is global, and calls may come from several threads
-WIDTH_INCHES: Final = 9.5
+Trace = dict[str, Any]
+_FIGURE: Final = Markup(
+    '<figure class="{size}"><figcaption>{title}</figcaption><div class="plot" role="img" aria-label="{title} over '
+    '{x_title}" data-plot="{plot}"><noscript class="note">This plot needs JavaScript.</noscript></div></figure>'
+)
 
 
-def plot(draw: Callable[[Figure], object], description: str, height_inches: float = 2.8) -> Markup:
-    """What `draw` puts on a figure as wide as the page. `description` is for readers who cannot see it."""
-    svg = io.StringIO()
-    with _DRAWING, matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(WIDTH_INCHES, height_inches), layout="constrained")
-        draw(figure)
-        figure.savefig(svg, format="svg", transparent=True, metadata=_NO_METADATA)
-    return Markup('<div class="plot" role="img" aria-label="{}">{}</div>').format(description, _inline(svg.getvalue()))
+def line(x: ArrayLike, y: ArrayLike, colour: str = "blue", name: str = "", dash: str = "solid") -> Trace:
+    return _trace("line", x, y, colour, name) | {"dash": dash}
 
 
-def _inline(document: str) -> Markup:
-    svg = document[document.index("<svg") :]
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg)  # they would repeat from plot to plot
-    svg = re.sub(r"(?<=: )#[0-9a-f]{6}", lambda found: _themed(found[0]), svg)
-    return Markup(re.sub(r"\n\s*(?=<)", "", svg))
+def dots(x: ArrayLike, y: ArrayLike, colour: str = "blue", name: str = "", size: int = 3) -> Trace:
+    return _trace("dots", x, y, colour, name) | {"size": size}
 
 
-def _themed(colour: str) -> str:
-    return f"var(--{_VARIABLES[colour]})" if colour in _VARIABLES else colour
+def band(x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = "blue", name: str = "") -> Trace:
+    return _trace("band", np.r_[x, np.flip(x)], np.r_[low, np.flip(high)], colour, name)
+
+
+def plot(
+    title: str,
+    x_title: str,
+    traces: Iterable[Trace],
+    *,
+    x: Mapping[str, Any] | None = None,
+    y: Mapping[str, Any] | None = None,
+    link: str = "",
+) -> Markup:
+    """`x` and `y` are plotly's settings of an axis. Plots with the same `link` stand one above the other, on one x."""
+    described = {"traces": list(traces), "x_title": x_title, "xaxis": x or {}, "yaxis": y or {}, "link": link}
+    text = json.dumps(described, separators=(",", ":"))
+    return _FIGURE.format(size="wide" if link else "half", title=title, x_title=x_title, plot=text)
+
+
+def side_by_side(*plots: Markup) -> Markup:
+    return Markup('<div class="plots">{}</div>').format(Markup().join(plots))
+
+
+def _trace(kind: str, x: ArrayLike, y: ArrayLike, colour: str, name: str) -> Trace:
+    return {"kind": kind, "x": _short(x), "y": _short(y), "tone": colour, "name": name}
+
+
+def _short(values: ArrayLike) -> list[float | None]:
+    return [float(f"{value:.5g}") if math.isfinite(value) else None for value in np.asarray(values, float).tolist()]

@@ -1,0 +1,99 @@
+"""What a replay could not judge, and why. Silence about these says nothing of the pack."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Final, Literal, NamedTuple
+
+import numpy as np
+
+from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.records.measurements import Input
+from bmsd.replay.session import Session
+from bmsd.replay.wording import cells_named, duration
+
+# "bad" is for readings that are missing or contradict each other, "warning" for the lack of something essential, and
+# "good" for what few logs can show.
+Tone = Literal["good", "warning", "bad"]
+
+_SHORTEST_S, _FEWEST_TICKS = 10.0, 5  # the slowest faults take so long to be confirmed
+_SUM_MISMATCH: Final = 0.05
+_LIVE_SHARE: Final = 0.2  # of the cells' sum: a pack voltage below it is measured behind open contactors
+_LEAST_OHM, _LARGE_SWING_A = 2e-5, 1000.0  # no cell is stiffer, however many are in parallel
+_EARLY_WARNINGS: Final = {
+    "cell_leaking": "self-discharge",
+    "cell_capacity_step": "sudden capacity loss",
+    "cell_resistance_high": "uneven resistance",
+}
+
+
+class BlindSpot(NamedTuple):
+    tone: Tone
+    what: str
+    why: str
+    remedy: str = ""
+    explains: tuple[str, ...] = ()  # the beginnings of the names of faults that follow from it
+
+
+def blind_spots(summary: Mapping[str, Any], session: Session) -> list[BlindSpot]:
+    """The gravest first."""
+    spots = [*_of_cells(summary, session), *_of_current(summary, session), *_of_the_rest(summary, session)]
+    if summary["soc_end"] is None and not any("SOC" in spot.what for spot in spots):
+        spots.append(BlindSpot("warning", "SOC", "the log ends without a believable reading of every cell"))
+    if not any("SOC" in spot.what and spot.tone != "good" for spot in spots) or summary["soc_end"] is not None:
+        for name, reason in summary["not_assessable"].items():
+            spots.append(BlindSpot("good", _EARLY_WARNINGS.get(name, name.replace("_", " ")), reason))
+    return sorted(spots, key=lambda spot: ("bad", "warning", "good").index(spot.tone))
+
+
+def _of_cells(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:
+    quality, source = session.quality, "column" if session.config.table else "signal"
+    if session.config.signals.cell_voltage_min:
+        why = "only the lowest and the highest cell voltage are known"
+        yield BlindSpot("warning", "single cells", why, "Record every cell's voltage, if the pack can send it.")
+    remedy = f"Check `pack.series`, and that each cell's {source} is in the log."
+    follow = "cell_voltage_late", "cell_voltage_stale", "cell_voltage_out_of_range"
+    if summary["cell_voltage_min_v"] is None:
+        yield BlindSpot("bad", "the cells and SOC", "no cell ever had a valid voltage", remedy, follow)
+    if summary["cell_voltage_min_v"] is None or session.config.signals.cell_voltage_min:
+        return
+    slots = slice(FIRST_CELL, FIRST_CELL + quality.cells)
+    if len(absent := np.flatnonzero(~np.isfinite(quality.lowest[slots])) + 1):
+        why = f"{cells_named(absent.tolist())} of {quality.cells} never had a valid voltage"
+        yield BlindSpot("bad", f"{'those cells' if len(absent) > 1 else 'that cell'} and SOC", why, remedy, follow)
+        return
+    low_v, high_v = quality.extremes(Input.PACK_VOLTAGE.value)
+    least_v, most_v = float(quality.lowest[slots].sum()), float(quality.highest[slots].sum())
+    if low_v > (1 + _SUM_MISMATCH) * most_v or _LIVE_SHARE * least_v < high_v < (1 - _SUM_MISMATCH) * least_v:
+        why = f"the pack voltage reaches {high_v:,.1f} V while the {quality.cells} cells add up to {most_v:,.1f} V"
+        remedy = "Check `pack.series`, that every cell is mapped, and the scale of both."
+        yield BlindSpot("bad", "the pack as a whole", why, remedy, ("cell_sum_mismatch", "signal_contradicted"))
+
+
+def _of_current(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:
+    what, low_a, high_a = "load, SOC and cell health", summary["current_min_a"], summary["current_max_a"]
+    if not session.bms.snapshot.measured.is_mapped(Input.CURRENT):
+        yield BlindSpot("warning", what, "no current is mapped", "Map the pack's current as `signals.current`.")
+    elif low_a is None:
+        remedy = "Check that `signals.current` is in the log, and its scale."
+        yield BlindSpot("bad", what, "the current never had a valid reading", remedy, ("current_",))
+    elif summary["cell_voltage_min_v"] is not None and (swing_a := high_a - low_a) > _LARGE_SWING_A:
+        swing_v = summary["cell_voltage_max_v"] - summary["cell_voltage_min_v"]
+        if swing_v < _LEAST_OHM * swing_a:
+            why = f"the current swings by {swing_a:,.0f} A while the cells stay within {1000 * swing_v:.0f} mV"
+            remedy = "Check the scale of `signals.current`, and whether it needs `signed = true`."
+            follow = "short_circuit", "discharge_over", "charge_over", "current_", "estimator_", "soc_"
+            yield BlindSpot("bad", what, why, remedy, follow)
+
+
+def _of_the_rest(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:
+    config, measured, what = session.config, session.bms.snapshot.measured, "heat and cold"
+    if not measured.on_cells.any():
+        yield BlindSpot("warning", what, "no cell temperature is mapped", "Map the sensors as `signals.temperature`.")
+    elif summary["temperature_min_c"] is None:
+        remedy, follow = "Check that `signals.temperature` is in the log.", ("temperature_", "thermistor_")
+        yield BlindSpot("warning", what, "no temperature ever had a valid reading", remedy, follow)
+    if summary["duration_s"] < max(_SHORTEST_S, _FEWEST_TICKS * config.rates.loop_s):
+        why = f"the log lasts only {duration(summary['duration_s'])}"
+        yield BlindSpot("warning", "slow faults", why, "Record some minutes, with a changing load.")
+    if summary["cell_knowledge"]["level"] == "generic" and summary["soc_end"] is not None:
+        remedy = "Give `pack.cell_capacity_ah` from the cell's datasheet."
+        yield BlindSpot("warning", "SOC and energy", "the cell's capacity is not given", remedy)

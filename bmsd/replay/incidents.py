@@ -1,0 +1,117 @@
+"""A replay's faults, with the repeats of each gathered into one incident."""
+
+from collections.abc import Mapping
+from typing import Any, Final, NamedTuple
+
+from bmsd.config.pack import Ratings
+from bmsd.protection.fault_table import TABLE
+from bmsd.protection.rows import Row
+from bmsd.protection.symptoms import MEANINGS, Each
+from bmsd.records.events import Severity
+from bmsd.replay.fault_words import Concern, stem_of, words_for
+from bmsd.replay.wording import cells_named
+
+Raised = Mapping[str, Any]  # one of the summary's `faults`
+
+ROWS: Final = {row.name: row for row in TABLE}
+_RATING_BEHIND: Final = {"highest_current_a": "discharge_current_a"} | {key: key for key in Ratings.model_fields}
+# These hold the pack against the cell model, and so against the capacity and the curve that were configured.
+_BY_THE_MODEL: Final = ("estimator_diverged", "soc_implausible")
+_MOST_CELLS_APART: Final = 3  # more cells with one fault are one incident of the pack
+
+
+class Incident(NamedTuple):
+    raised: list[Raised]  # in order of time
+    standing: bool  # at the log's end
+
+    @property
+    def worst(self) -> Raised:
+        """The first of the most severe."""
+        return max(self.raised, key=lambda fault: ROWS[fault["name"]].severity)
+
+    @property
+    def row(self) -> Row:
+        return ROWS[self.worst["name"]]
+
+    @property
+    def concern(self) -> Concern:
+        return words_for(self.row.name)[0]
+
+    @property
+    def repeats(self) -> int:
+        """Climbing a ladder is not a repeat."""
+        names = [fault["name"] for fault in self.raised]
+        return max(map(names.count, set(names)))
+
+    @property
+    def cells(self) -> list[int]:
+        """A temperature sensor's fault is not held against the first cell that it covers."""
+        if MEANINGS[self.row.symptom].channels is Each.SENSOR:
+            return []
+        return sorted({fault["cell"] for fault in self.raised if fault["cell"]})
+
+    @property
+    def words(self) -> str:
+        fault, others = self.worst, len(self.cells) - 1
+        source = (fault["detail"] or "a signal").replace("_", " ")
+        if isinstance(MEANINGS[self.row.symptom].channels, tuple):
+            source = f"the signal “{source}”"
+        elif fault["cell"]:
+            source += f", near cell {fault['cell']},"
+        words = words_for(self.row.name)[1].format(cell=self._cell, source=source)
+        if others > 0 and self.concern is not Concern.LATE_DATA:
+            return f"{words} (also {cells_named(set(self.cells) - {fault['cell']})})"
+        return words
+
+    @property
+    def advice(self) -> str:
+        """Without the way out of a latch, which a recording does not need."""
+        advice = self.row.advice.replace("this cell's board", f"the board of {self._cell}")
+        return advice.replace("this cell", self._cell).replace("the cell ", f"{self._cell} ")
+
+    @property
+    def setting(self) -> str:
+        """The part of the configuration against which it was judged, if any."""
+        if self.row.name in _BY_THE_MODEL:
+            return "pack.cell_capacity_ah"
+        key = _RATING_BEHIND.get(self.row.threshold.figure)
+        return f"ratings.{key}" if key else ""
+
+    @property
+    def is_grave(self) -> bool:
+        return self.row.severity is Severity.FATAL and self.concern is not Concern.LATE_DATA
+
+    @property
+    def _cell(self) -> str:
+        return f"cell {self.worst['cell']}" if self.worst["cell"] else "a cell"
+
+
+def incidents_of(summary: Mapping[str, Any]) -> list[Incident]:
+    """The gravest first. Late data comes last, however severe."""
+    by_stem: dict[str, list[Raised]] = {}
+    for fault in summary["faults"]:
+        by_stem.setdefault(stem_of(fault["name"]), []).append(fault)
+    latest = {fault["name"]: fault for fault in summary["faults"]}
+    standing = {id(latest.get(name)) for name in summary["faults_standing"]}
+    incidents = [
+        Incident(raised, any(id(fault) in standing for fault in raised))
+        for faults in by_stem.values()
+        for raised in _by_place(faults)
+    ]
+    return sorted(incidents, key=_rank)
+
+
+def _by_place(faults: list[Raised]) -> list[list[Raised]]:
+    places: dict[object, list[Raised]] = {}
+    late = words_for(faults[0]["name"])[0] is Concern.LATE_DATA
+    of_inputs = isinstance(MEANINGS[ROWS[faults[0]["name"]].symptom].channels, tuple)
+    for fault in faults:
+        places.setdefault((fault["cell"], fault["detail"]), []).append(fault)
+    return list(places.values()) if of_inputs or (len(places) <= _MOST_CELLS_APART and not late) else [faults]
+
+
+def _rank(incident: Incident) -> tuple[object, ...]:
+    row, late = incident.row, incident.concern is Concern.LATE_DATA
+    # A finding about the pack itself, however mild its reaction, matters more than a doubtful reading.
+    order = not incident.is_grave, incident.concern, -row.severity, not incident.standing
+    return row.name != "thermal_runaway", late, *order, incident.worst["time_s"]

@@ -1,0 +1,129 @@
+"""A replay in at most three sentences: what is wrong, what to do, and what could not be judged."""
+
+from collections.abc import Mapping
+from typing import Any, Final
+
+from bmsd.records.assessment import REASONS, Assessment
+from bmsd.replay.blind_spots import BlindSpot, Tone, blind_spots
+from bmsd.replay.fault_words import Concern
+from bmsd.replay.incidents import Incident, incidents_of
+from bmsd.replay.session import Session
+from bmsd.replay.trends import Trends
+from bmsd.replay.weakest import weakest_cells
+from bmsd.replay.wording import capitalised, clause, counted, duration, listed, times
+from bmsd.results.run_result import as_json
+
+_MOST_TOLD, _MOST_SPOTS = 2, 3
+_WANTS: Final = {
+    REASONS[Assessment.FEW_CELLS]: "cells to compare",
+    REASONS[Assessment.FEW_LOAD_STEPS]: "load steps",
+    REASONS[Assessment.POOR_TIMING]: "well-timed readings",
+    REASONS[Assessment.FEW_RESTS]: "long rests",
+    REASONS[Assessment.FLAT_CURVE]: "a telling voltage curve",
+    REASONS[Assessment.SHALLOW_CYCLES]: "deep cycles",
+}
+
+
+def judged(figures: dict[str, Any], session: Session, trends: Trends) -> dict[str, Any]:
+    """The summary, with the verdict and what it rests on. `figures` must already hold any `guesses`."""
+    trends.flush()
+    last = session.bms.snapshot
+    summary = figures | {"faults_standing": [fault.diagnosis.name for fault in last.faults.standing]}
+    plain = as_json(summary)
+    found = {
+        "weakest_cells": weakest_cells(incidents_of(plain), last, trends),
+        "not_judged": [spot._asdict() for spot in blind_spots(plain, session)],
+    }
+    return {"verdict": verdict(plain | found)} | summary | found
+
+
+def verdict(summary: Mapping[str, Any]) -> dict[str, str]:
+    """`tone` and `text`, from what summary.json holds."""
+    spots = [BlindSpot(**spot) for spot in summary["not_judged"]]
+    explained = tuple(name for spot in spots for name in spot.explains)
+    incidents = [each for each in incidents_of(summary) if not each.row.name.startswith(explained)]
+    tone: Tone
+    if spots and spots[0].tone == "bad" and not (incidents and incidents[0].is_grave):
+        tone, (wrong, to_do), spots = "bad", _of_a_contradiction(spots[0], incidents), spots[1:]
+    elif incidents and incidents[0].concern is not Concern.LATE_DATA:
+        tone, (wrong, to_do) = "bad" if incidents[0].is_grave else "warning", _of_faults(summary, incidents)
+    else:
+        tone, wrong, to_do = _without_harm(summary, incidents, [spot for spot in spots if spot.tone != "good"])
+    sentences = wrong, to_do, _not_judged(spots, len(summary["not_judged"]) > len(spots))
+    return {"tone": tone, "text": " ".join(f"{capitalised(each)}." for each in sentences if each)}
+
+
+def rests_on_a_guess(summary: Mapping[str, Any], incident: Incident) -> bool:
+    """No DBC or table holds a rating or a capacity, so a draft has guessed them all."""
+    return bool(summary.get("guesses") and incident.setting)
+
+
+def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str, str]:
+    besides = f", and {_told(incidents[0])}" if incidents and incidents[0].concern is Concern.PACK else ""
+    return f"{spot.why}, so {spot.what} could not be judged{besides}", clause(spot.remedy)
+
+
+def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
+    first, *others = (each for each in incidents if each.concern is not Concern.LATE_DATA)
+    # An open wire also reads as too high and too low a voltage. A second cell tells more than those.
+    apart = [each for each in others if not {cell + by for cell in first.cells for by in (-1, 0, 1)} & set(each.cells)]
+    told = [first, *apart][:_MOST_TOLD]
+    wrong = ", and ".join(map(_told, told))
+    if rest := len(others) + 1 - len(told):
+        wrong += f"; the report lists {counted(rest, 'more fault')}"
+    advice = "; ".join(dict.fromkeys(clause(each.advice) for each in told))
+    if guessed := [each for each in told if rests_on_a_guess(summary, each)]:
+        keys = listed(list(dict.fromkeys(f"`{each.setting}`" for each in guessed)))
+        which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is first else "the second"
+        where = summary.get("config_drafted") or "the configuration"
+        advice = f"{which} rests on a guess, so check {keys} in {where}; if the guess was right, {advice}"
+    return wrong, advice
+
+
+def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[BlindSpot]) -> tuple[Tone, str, str]:
+    span = duration(summary["duration_s"])
+    calm = "no fault of the pack was raised" if summary["faults"] else f"no fault was raised in {span}"
+    if weak := [cell for cell in summary["weakest_cells"] if cell["marked"]]:
+        name = f"cell {weak[0]['cell']}"
+        return "warning", f"{calm}, but {name} {weak[0]['reasons'][0]}", f"check {name} with a meter, and its joints"
+    if late:
+        to_do = "that is a gap in the data, not harm to the pack: check the logger, the sender and `timeout_s`"
+        return "warning", f"{calm}, but {_told(late[0])}", to_do
+    if summary.get("guesses"):
+        where = summary.get("config_drafted") or "the configuration"
+        return (
+            "warning",
+            f"{calm}, but the ratings are guesses",
+            f"put the datasheet's into {where}, and replay with it",
+        )
+    if passed := [note.split("`")[1] for note in summary["notes"] if "`ratings." in note]:
+        keys = listed([f"`{key}`" for key in passed[:_MOST_SPOTS]])
+        return "warning", f"{calm}, but the pack went beyond {keys}", "hold the report's remarks against the datasheet"
+    if lacks:
+        return "warning", f"{calm}, but the check is incomplete", clause(lacks[0].remedy)
+    return "good", f"{calm}, and none stands", ""
+
+
+def _told(incident: Incident) -> str:
+    first_s, worst_s = incident.raised[0]["time_s"], incident.worst["time_s"]
+    if incident.repeats == 1:
+        when = f"at {duration(worst_s)}"
+    elif incident.standing and incident.repeats > 2 and all(each["duration_s"] is None for each in incident.raised):
+        when = f"from {duration(first_s)} on"  # raised anew after each power-off
+    else:
+        when = f"{times(incident.repeats)}, first at {duration(first_s)}"
+    return f"{incident.words} {when}" + " (a fatal fault)" * incident.is_grave
+
+
+def _not_judged(spots: list[BlindSpot], besides: bool) -> str:
+    """All that is essential. Where nothing of that lacks, the early warnings."""
+    if lacks := [spot for spot in spots if spot.tone != "good"][:_MOST_SPOTS]:
+        first, *others = lacks
+        opening = f"nor could {first.what} be judged" if besides else f"{first.what} could not be judged"
+        return "; nor could ".join([f"{opening}, as {first.why}", *(f"{each.what}, as {each.why}" for each in others)])
+    if len(spots) == 1 and not besides:
+        return f"{spots[0].what} could not be judged, as {spots[0].why}"
+    if spots and not besides:
+        wants = listed(list(dict.fromkeys(_WANTS.get(spot.why, "evidence") for spot in spots)))
+        return f"{listed([spot.what for spot in spots])} could not be judged, for want of {wants}"
+    return ""
