@@ -1,12 +1,13 @@
 """A replay's faults, with the repeats of each gathered into one incident."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
 from bmsd.config.pack import Ratings
 from bmsd.protection.fault_table import TABLE
 from bmsd.protection.rows import Row
-from bmsd.protection.symptoms import MEANINGS, Each
+from bmsd.protection.symptoms import MEANINGS, Each, Symptom
 from bmsd.records.events import Severity
 from bmsd.replay.fault_words import Concern, stem_of, words_for
 from bmsd.replay.wording import cells_named
@@ -17,12 +18,14 @@ ROWS: Final = {row.name: row for row in TABLE}
 _RATING_BEHIND: Final = {"highest_current_a": "discharge_current_a"} | {key: key for key in Ratings.model_fields}
 # These hold the pack against the cell model, and so against the capacity and the curve that were configured.
 _BY_THE_MODEL: Final = ("estimator_diverged", "soc_implausible")
+_TOGETHER_S: Final = 1.0
 _MOST_CELLS_APART: Final = 3  # more cells with one fault are one incident of the pack
 
 
 class Incident(NamedTuple):
     raised: list[Raised]  # in order of time
     standing: bool  # at the log's end
+    of_an_open_wire: bool = False  # which reads too high on one side and too low on the other
 
     @property
     def worst(self) -> Raised:
@@ -35,13 +38,18 @@ class Incident(NamedTuple):
 
     @property
     def concern(self) -> Concern:
-        return words_for(self.row.name)[0]
+        return Concern.READING if self.of_an_open_wire else words_for(self.row.name)[0]
 
     @property
     def repeats(self) -> int:
         """Climbing a ladder is not a repeat."""
         names = [fault["name"] for fault in self.raised]
         return max(map(names.count, set(names)))
+
+    @property
+    def is_unbroken(self) -> bool:
+        """It was never cleared, and only raised anew after power-offs."""
+        return self.repeats > 1 and self.standing and all(fault["duration_s"] is None for fault in self.raised)
 
     @property
     def cells(self) -> list[int]:
@@ -58,7 +66,8 @@ class Incident(NamedTuple):
             source = f"the signal “{source}”"
         elif fault["cell"]:
             source += f", near cell {fault['cell']},"
-        words = words_for(self.row.name)[1].format(cell=self._cell, source=source)
+        subject = f"the reading of {self._cell}" if self.of_an_open_wire else self._cell
+        words = words_for(self.row.name)[1].format(cell=subject, source=source)
         if others > 0 and self.concern is not Concern.LATE_DATA:
             return f"{words} (also {cells_named(set(self.cells) - {fault['cell']})})"
         return words
@@ -66,6 +75,8 @@ class Incident(NamedTuple):
     @property
     def advice(self) -> str:
         """Without the way out of a latch, which a recording does not need."""
+        if self.of_an_open_wire:
+            return f"The open sense wire can explain this. Mend it, and measure {self._cell} with a meter."
         advice = self.row.advice.replace("this cell's board", f"the board of {self._cell}")
         return advice.replace("this cell", self._cell).replace("the cell ", f"{self._cell} ")
 
@@ -98,7 +109,19 @@ def incidents_of(summary: Mapping[str, Any]) -> list[Incident]:
         for faults in by_stem.values()
         for raised in _by_place(faults)
     ]
-    return sorted(incidents, key=_rank)
+    wires = [fault for fault in summary["faults"] if fault["name"] == "open_sense_wire"]
+    return sorted((each._replace(of_an_open_wire=_follows(each, wires)) for each in incidents), key=_rank)
+
+
+def _follows(incident: Incident, wires: list[Raised]) -> bool:
+    """Each time it was raised, a wire of that cell stood open, or was about to be found so."""
+
+    def explains(wire: Raised, fault: Raised) -> bool:
+        lasted_s = math.inf if wire["duration_s"] is None else wire["duration_s"]
+        return fault["cell"] - wire["cell"] in (0, 1) and -_TOGETHER_S <= fault["time_s"] - wire["time_s"] <= lasted_s
+
+    by_voltage = incident.row.symptom in (Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW)
+    return by_voltage and all(any(explains(wire, fault) for wire in wires) for fault in incident.raised)
 
 
 def _by_place(faults: list[Raised]) -> list[list[Raised]]:
@@ -114,4 +137,4 @@ def _rank(incident: Incident) -> tuple[object, ...]:
     row, late = incident.row, incident.concern is Concern.LATE_DATA
     # A finding about the pack itself, however mild its reaction, matters more than a doubtful reading.
     order = not incident.is_grave, incident.concern, -row.severity, not incident.standing
-    return row.name != "thermal_runaway", late, *order, incident.worst["time_s"]
+    return row.name != "thermal_runaway", late, incident.of_an_open_wire, *order, incident.worst["time_s"]

@@ -71,6 +71,8 @@ def _described(incident: Incident, summary: dict[str, Any], replayed: Replayed) 
     spans, worst = fault_spans(incident, replayed.trends), incident.worst
     longest = duration(max(end_s - start_s for start_s, end_s, _ in spans))
     lasted = f"for {longest}" if incident.repeats == 1 else f"{times(incident.repeats)}, for up to {longest}"
+    if incident.is_unbroken:
+        lasted = f"raised anew after {counted(incident.repeats - 1, 'power-off')}"
     return {
         "words": capitalised(incident.words),
         "names": list(dict.fromkeys(fault["name"] for fault in incident.raised)),

@@ -32,6 +32,7 @@ def packed_trends(trends: Trends) -> tuple[list[dict[str, Any]], str]:
 def _arrays(trends: Trends) -> Iterator[tuple[str, NDArray[Any]]]:
     yield from _places("pack", trends.pack)
     yield from _places("cells", trends.cells)
+    yield "cells.mean.deviation_v", trends.mean_deviations_v.T
     for end, pack, cells in ("low", trends.pack.low, trends.cells.low), ("high", trends.pack.high, trends.cells.high):
         yield from ((f"pack.{end}.{name}", column) for name, column in zip(TRENDS, pack.T, strict=True))
         voltage_v, deviation_v = np.split(cells.T, 2)

@@ -94,8 +94,8 @@ function faultPanel() {
 // The colours reach as far as nearly all of what is in view, so that one wild reading does not bleach the rest.
 function mapReach(rows) {
   const sizes = Float32Array.from(rows.flat().filter((value) => value !== null), Math.abs).sort();
-  const usual = sizes[Math.floor(0.995 * sizes.length)] ?? 0;
-  return [20, 30, 50, 100, 200, 300, 500].find((reach) => reach >= usual) ?? 1000;
+  const usual = sizes[Math.floor(0.97 * sizes.length)] ?? 0;
+  return [20, 30, 50, 100, 200, 300, 500].find((reach) => reach >= 1.5 * usual) ?? 1000;
 }
 
 function mapPanel() {
@@ -168,7 +168,7 @@ function arrange() {
   let top = 0;
   panels.forEach((panel, at) => {
     headings[at].style.top = `${top}px`;
-    panel.top = top + headings[at].offsetHeight;
+    panel.top = top + headings[at].offsetHeight + 6;
     panel.showsTime = panel.kind === "voltage" || panel.kind === "map" || at === panels.length - 1;
     top = panel.top + panel.height + (panel.showsTime ? TIME_LABELS_PX : 6);
   });

@@ -64,7 +64,7 @@ function showReadout(event) {
   }
   for (const { lines = [], decimals, unit } of panels) {
     for (const line of lines.toReversed().filter(({ told }) => panel.kind !== "map" || told !== `Cell ${cell} − median`)) {
-      const value = valueInWords(extremesIn(line.series, x - pixel, x + pixel), decimals, unit);
+      const value = valueInWords(extremesIn(line.series, x - 0.6 * pixel, x + 0.6 * pixel), decimals, unit);
       rows.push(element("span", [swatch({ tone: line.tone }), line.told]), element("b", value));
     }
   }

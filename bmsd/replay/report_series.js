@@ -94,15 +94,33 @@ function outline(series, from, to, grain) {
   return shape;
 }
 
-// For each cell and each of `count` equal columns of time, its furthest deviation from the median, in mV.
+// One cell's mean deviation from the median over some stretches, and the furthest that it got from that mean.
+function deviationOver(cell, first, last) {
+  const offset = (cell - 1) * cells.first.run.length;
+  const [least, most] = extremes({ low: cells.low.deviation_v, high: cells.high.deviation_v }, offset + first, offset + last);
+  let [sum, count] = [0, 0];
+  for (const value of cells.mean.deviation_v.subarray(offset + first, offset + last + 1)) {
+    if (!Number.isNaN(value)) { sum += value; count++; }
+  }
+  const mean = sum / count;
+  return { mean, excursion: most - mean > mean - least ? most - mean : least - mean };
+}
+
+// For each cell and each of `count` equal columns of time, its deviation from the median in mV: the mean, or the
+// extreme if that is the cell's own. Boards that are read at different moments all stray at a load step, and their
+// extremes would cover the map.
 function deviationMap(from, to, count) {
   const width = (to - from) / count;
-  const columns = Array.from({ length: count }, (_, at) => stretchesIn(cells, from + at * width, from + (at + 1) * width));
-  return Array.from({ length: plotted.cells }, (_, index) => {
-    const series = { low: ofCell(cells.low.deviation_v, index + 1), high: ofCell(cells.high.deviation_v, index + 1) };
-    return columns.map((stretches) => {
-      const [least, most] = extremes(series, ...stretches);
-      return least > most ? null : Math.round(1000 * (most > -least ? most : least));
+  const rows = Array.from({ length: plotted.cells }, () => []);
+  for (let column = 0; column < count; column++) {
+    const stretches = stretchesIn(cells, from + column * width, from + (column + 1) * width);
+    const each = rows.map((_, index) => deviationOver(index + 1, ...stretches));
+    const sizes = Float32Array.from(each.map(({ excursion }) => Math.abs(excursion)).filter(Number.isFinite)).sort();
+    const common = sizes.length > 2 ? 2 * sizes[Math.floor(0.75 * (sizes.length - 1))] : 0;
+    each.forEach(({ mean, excursion }, index) => {
+      const isOwn = Math.abs(excursion) > common && Math.abs(mean + excursion) > Math.abs(mean);
+      rows[index].push(Number.isNaN(mean) ? null : Math.round(1000 * (isOwn ? mean + excursion : mean)));
     });
-  });
+  }
+  return rows;
 }

@@ -25,23 +25,28 @@ function timeInWords(seconds) {
   return parts.filter(([count]) => count).map((part) => part.join(" ")).join(" ") || "0";
 }
 
+const SEAMS = [...pack.first.running_s].filter((_, at) => at && pack.first.run[at] !== pack.last.run[at - 1]);
+const labelWidth = (label) => 6.4 * label.length + 16;
+
+// Round times of the log. Between power-offs they are evenly spaced, and across them as evenly as they fall.
 function timeTicks(from, to, pixels) {
   const perPixel = (to - from) / pixels;
-  const step = TICK_STEPS.find((each) => each >= 70 * perPixel) ?? TICK_STEPS.at(-1);
-  const ticks = { tickvals: [], ticktext: [] };
+  const later = (x, step) => Math.ceil(loggedAt(x) / step - 1e-6) * step;
+  const isRoomy = (step) => [0, 1].every((n) => step / perPixel >= Math.max(labelWidth(timeInWords(later(to, step) + n * step)), 64));
+  const daysApart = loggedAt(to) - loggedAt(from) > 10 * 86400;
+  const step = TICK_STEPS.find((each) => isRoomy(each) && (!daysApart || each >= Math.min(86400, to - from))) ?? TICK_STEPS.at(-1);
+  const [tickvals, ticktext] = [[], []];
+  let free = -Infinity;
   for (let x = from; x <= to;) {
-    const logged = Math.ceil(loggedAt(x) / step - 1e-6) * step;
-    const [at, label] = [runningAt(logged), timeInWords(logged)];
-    const halfLabel = (3.2 * label.length + 7) * perPixel;
-    const fits = at + halfLabel < to + 14 * perPixel && at - halfLabel > (ticks.until ?? -Infinity);
+    const [at, label] = [runningAt(later(x, step)), timeInWords(later(x, step))];
+    const half = labelWidth(label) / 2 * perPixel;
+    const fits = at - half >= free && at + half < to + 16 * perPixel;
     if (fits) {
-      ticks.tickvals.push(at);
-      ticks.ticktext.push(label);
-      ticks.until = at + halfLabel;
+      tickvals.push(at);
+      ticktext.push(label);
+      free = at + half;
     }
     x = Math.max(at, x) + (fits ? 60 : 5) * perPixel;
   }
-  return { tickvals: ticks.tickvals, ticktext: ticks.ticktext };
+  return { tickvals, ticktext };
 }
-
-const SEAMS = [...pack.first.running_s].filter((_, at) => at && pack.first.run[at] !== pack.last.run[at - 1]);

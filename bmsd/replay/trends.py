@@ -2,9 +2,10 @@
 
 import math
 from operator import attrgetter
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Floats
@@ -32,6 +33,7 @@ _PAUSE_TICKS, _SHORTEST_PAUSE_S = 2.5, 10.0
 
 class Trends:
     """`pack` has the columns of TRENDS. `cells` has each cell's voltage, then each one's deviation from the median.
+    Its totals are of those deviations, then of how many there were.
 
     A tick costs one copy. The arithmetic is done in batches, so call `flush` before reading.
     """
@@ -41,11 +43,10 @@ class Trends:
         self.cell_count = 0 if config.signals.cell_voltage_min else cells
         points = min(max(_CELL_POINTS // cells, _BATCH), _MOST_CELL_POINTS)
         self.pack = Envelope(len(TRENDS), _PACK_POINTS, self.step_s)
-        self.cells = Envelope(2 * self.cell_count, points, self.step_s)
+        self.cells = Envelope(2 * self.cell_count, points, self.step_s, summed=2 * self.cell_count)
         self._ticks: list[float] = []
         self._volts, self._waiting = np.empty((_BATCH, cells), np.float32), 0
         self._latest = np.array([-self.step_s, math.nan, 0.0])
-        self._deviation_sum_v, self._samples = np.zeros((2, cells))
 
     def add(self, snapshot: Snapshot) -> None:
         ticks, commands = self._ticks, snapshot.commands
@@ -64,17 +65,21 @@ class Trends:
         self.pack.add(places, np.hstack([ticks[:, 1:], spread_v], dtype=np.float32))
         if self.cell_count:
             deviation_v = volts - spread_v[:, 1:2]
-            self.cells.add(places, np.hstack([volts, deviation_v]))
-            unknown = np.isnan(deviation_v)
-            deviation_v[unknown] = 0.0
-            self._deviation_sum_v += deviation_v.sum(axis=0)
-            self._samples += len(volts) - (unknown.sum(axis=0) if unknown.any() else 0)
+            known = deviation_v == deviation_v
+            terms = np.hstack([np.where(known, deviation_v, 0), known], dtype=np.float32)
+            self.cells.add(places, np.hstack([volts, deviation_v]), terms)
         self._ticks.clear()
         self._waiting = 0
 
     @property
     def mean_deviation_v(self) -> Floats:
-        return self._deviation_sum_v / np.where(self._samples, self._samples, np.nan)
+        """Of each cell, over the whole log."""
+        return _means(self.cells.total.sum(axis=0, dtype=float))
+
+    @property
+    def mean_deviations_v(self) -> Singles:
+        """[stretch, cell]"""
+        return _means(self.cells.total)
 
     def _places(self, times_s: Floats) -> Floats:
         steps_s = np.diff(times_s, prepend=self._latest[LOGGED])
@@ -83,6 +88,11 @@ class Trends:
         places = np.column_stack([running_s, times_s, self._latest[RUN] + np.cumsum(paused)])
         self._latest = places[-1]
         return places
+
+
+def _means(totals: NDArray[Any]) -> NDArray[Any]:
+    sums, counts = np.split(totals, 2, axis=-1)
+    return sums / np.where(counts, counts, np.nan)
 
 
 def _lowest_median_highest(volts: Singles) -> Singles:

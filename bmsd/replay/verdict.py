@@ -64,17 +64,15 @@ def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str
 
 
 def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
-    first, *others = (each for each in incidents if each.concern is not Concern.LATE_DATA)
-    # An open wire also reads as too high and too low a voltage. A second cell tells more than those.
-    apart = [each for each in others if not {cell + by for cell in first.cells for by in (-1, 0, 1)} & set(each.cells)]
-    told = [first, *apart][:_MOST_TOLD]
+    faults = [each for each in incidents if each.concern is not Concern.LATE_DATA]
+    told = [each for each in faults if not each.of_an_open_wire][:_MOST_TOLD] or faults[:1]
     wrong = ", and ".join(map(_told, told))
-    if rest := len(others) + 1 - len(told):
+    if rest := len(faults) - len(told):
         wrong += f"; the report lists {counted(rest, 'more fault')}"
     advice = "; ".join(dict.fromkeys(clause(each.advice) for each in told))
     if guessed := [each for each in told if rests_on_a_guess(summary, each)]:
         keys = listed(list(dict.fromkeys(f"`{each.setting}`" for each in guessed)))
-        which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is first else "the second"
+        which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is told[0] else "the second"
         where = summary.get("config_drafted") or "the configuration"
         advice = f"{which} rests on a guess, so check {keys} in {where}; if the guess was right, {advice}"
     return wrong, advice
@@ -108,10 +106,12 @@ def _told(incident: Incident) -> str:
     first_s, worst_s = incident.raised[0]["time_s"], incident.worst["time_s"]
     if incident.repeats == 1:
         when = f"at {duration(worst_s)}"
-    elif incident.standing and incident.repeats > 2 and all(each["duration_s"] is None for each in incident.raised):
-        when = f"from {duration(first_s)} on"  # raised anew after each power-off
+    elif incident.is_unbroken:
+        when = f"from {duration(first_s)} on"
     else:
         when = f"{times(incident.repeats)}, first at {duration(first_s)}"
+    if incident.concern is Concern.LATE_DATA and (lasted_s := [each["duration_s"] for each in incident.raised])[0]:
+        when += f", for {'up to ' * (incident.repeats > 1)}{duration(max(filter(None, lasted_s)))}"
     return f"{incident.words} {when}" + " (a fatal fault)" * incident.is_grave
 
 

@@ -18,6 +18,7 @@ _SCATTERS: Final = 5.0  # median absolute deviations: 3.4σ of a normal scatter
 _SIGMAS: Final = 3.0
 _LEAST_V, _LEAST_DIP_V, _LEAST_SOC, _LEAST_CAPACITY, _LEAST_RESISTANCE = 0.015, 0.05, 0.02, 0.03, 0.15
 _MARKED: Final = 2.0  # times what it takes to stand out
+_MISREADINGS: Final = ("open_sense_wire", "cell_voltage_stuck", "cell_voltage_misread")
 _FEW: Final = 3
 _OF_A_FAULT: Final = 1000.0
 
@@ -34,13 +35,21 @@ def weakest_cells(incidents: list[Incident], last: Snapshot, trends: Trends) -> 
     if not trends.cell_count:
         return []
     by_cell: dict[int, list[_Evidence]] = {}
-    found = *_of_faults(incidents), *_of_estimates(last), *_of_voltages(trends)
+    misread = _misread_cells(incidents)
+    measured = (each for each in (*_of_estimates(last), *_of_voltages(trends)) if each.cell not in misread)
+    found = *_of_faults(incidents), *measured
     for evidence in sorted(found, key=lambda each: (not each.lasting, -each.weight)):
         by_cell.setdefault(evidence.cell, []).append(evidence)
     return [
         {"cell": cell, "reasons": [each.reason for each in own], "marked": own[0].lasting and own[0].weight >= _MARKED}
         for cell, own in list(by_cell.items())[:MOST_CELLS]
     ]
+
+
+def _misread_cells(incidents: list[Incident]) -> set[int]:
+    """An open wire spoils the reading of the next cell too."""
+    cells = {(cell, each.row.name) for each in incidents if each.row.name in _MISREADINGS for cell in each.cells}
+    return {cell + by for cell, name in cells for by in range(1 + (name == "open_sense_wire"))}
 
 
 def _of_faults(incidents: list[Incident]) -> Iterator[_Evidence]:

@@ -18,14 +18,16 @@ _LARGE_STRETCH: Final = 800  # values, from which a loop over stretches beats `r
 class Envelope:
     """The least and the greatest of each column over stretches of running time, which merge as the series grows.
 
-    A stretch ends at a power-off, unless there are more than half as many of those as points.
+    A stretch ends at a power-off, unless there are more than half as many of those as points. `summed` further
+    columns are added up instead.
     """
 
-    def __init__(self, columns: int, points: int, step_s: float) -> None:
+    def __init__(self, columns: int, points: int, step_s: float, summed: int = 0) -> None:
         self._points, self._step_s = points, step_s
         self._width_s, self._runs_per_point, self._count = step_s, 1, 0
         self._first, self._last = np.empty((2, 2 * points, 3))
         self._low, self._high = np.empty((2, 2 * points, columns), np.float32)
+        self._total = np.empty((2 * points, summed), np.float32)
 
     @property
     def first(self) -> Floats:
@@ -44,34 +46,38 @@ class Envelope:
     def high(self) -> Singles:
         return self._high[: self._count]
 
-    def add(self, places: Floats, rows: Singles) -> None:
-        """At most `points` rows at a time. NaN is unknown."""
+    @property
+    def total(self) -> Singles:
+        return self._total[: self._count]
+
+    def add(self, places: Floats, rows: Singles, terms: Singles | None = None) -> None:
+        """At most `points` rows at a time. In `rows`, NaN is unknown."""
         before = self._count
-        self._put(before, places, places, rows, rows)
-        self._merge_from(max(before - 1, 0), before + 1)
+        self._put(before, places, places, rows, rows, rows[:, :0] if terms is None else terms)
+        if before and len(self._starts(self.first[before - 1 : before + 1])) == 1:
+            self._merge_from(before - 1)
         while self._count > self._points:
             if self.last[-1, RUN] // self._runs_per_point >= self._points // 2:
                 self._runs_per_point *= 2
             else:
                 self._width_s *= 2
-            self._merge_from(0, self._count)
+            self._merge_from(0)
 
-    def _merge_from(self, start: int, probe_end: int) -> None:
-        """Merges all from `start` on, if any two before `probe_end` belong together."""
-        if len(self._starts(self.first[start:probe_end])) < min(probe_end, self._count) - start:
-            self._put(start, self.first[start:], self.last[start:], self.low[start:], self.high[start:])
+    def _merge_from(self, at: int) -> None:
+        self._put(at, self.first[at:], self.last[at:], self.low[at:], self.high[at:], self.total[at:])
 
     def _starts(self, places: Floats) -> Ints:
         stretch = (places[:, RUNNING] + self._step_s / 2) // self._width_s
         run = places[:, RUN] // self._runs_per_point
-        return np.flatnonzero(np.r_[True, (np.diff(stretch) != 0) | (np.diff(run) != 0)])
+        return np.flatnonzero(np.append(True, (stretch[1:] != stretch[:-1]) | (run[1:] != run[:-1])))
 
-    def _put(self, at: int, first: Floats, last: Floats, low: Singles, high: Singles) -> None:
+    def _put(self, at: int, first: Floats, last: Floats, low: Singles, high: Singles, total: Singles) -> None:
         starts = self._starts(first)
-        ends, self._count = np.r_[starts[1:], len(first)], at + len(starts)
+        ends, self._count = np.append(starts[1:], len(first)), at + len(starts)
         into = slice(at, self._count)
         self._first[into], self._last[into] = first[starts], last[ends - 1]
-        self._low[into], self._high[into] = _reduced(np.fmin, low, starts, ends), _reduced(np.fmax, high, starts, ends)
+        for kept, pick, rows in (self._low, np.fmin, low), (self._high, np.fmax, high), (self._total, np.add, total):
+            kept[into] = _reduced(pick, rows, starts, ends)
 
 
 def _reduced(pick: np.ufunc, rows: Singles, starts: Ints, ends: Ints) -> Singles:
