@@ -12,6 +12,7 @@ import numpy as np
 from cantools.database.can import Message, Signal
 
 from bmsd.canbus import reference_frames
+from bmsd.canbus.columns import catalogue_of
 from bmsd.canbus.dbc import Catalogue, Condition, Located, condition_in
 from bmsd.canbus.decoder import ANY_BUS, Reading
 from bmsd.canbus.fields import field_of, raw_range
@@ -110,7 +111,7 @@ def resolve_protections(config: Config, catalogue: Catalogue) -> dict[Message, P
 
 
 def resolve_mapping(config: Config) -> Mapping:
-    catalogue, cells = Catalogue(config.dbc), config.pack.series
+    catalogue, cells = catalogue_of(config), config.pack.series
     readings: list[Reading] = []
     timeouts_s: dict[int, float] = {}
     covers: list[Bools] = [np.zeros((0, cells), np.bool_)]

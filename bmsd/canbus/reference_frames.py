@@ -49,7 +49,7 @@ ELCON_COMMAND: Final = OutputMessage(
 
 
 def uses_reference(config: Config) -> bool:
-    return shipped.REFERENCE_DBC.resolve() in (path.resolve() for path in config.dbc)
+    return config.table is None and shipped.REFERENCE_DBC.resolve() in (path.resolve() for path in config.dbc)
 
 
 def grouped_names(stem: str, count: int) -> list[str]:

@@ -4,10 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
+from typing import TypeAlias
 
 import can
 
 from bmsd.config.buses import Bus
+from bmsd.config.root import Config
 from bmsd.errors import InputError, wrong_kind
 from bmsd.files.paths import is_path, paths_of
 from bmsd.files.tables.sheets import is_table
@@ -15,6 +17,7 @@ from bmsd.logs.channels import bus_finder
 from bmsd.logs.python_can import entries_of
 from bmsd.logs.reader import Log
 from bmsd.logs.source import batches, note_once
+from bmsd.logs.table_log import TableLog, open_table
 from bmsd.logs.timestamps import on_one_clock, spread_over_seconds
 from bmsd.records.frames import Frames
 
@@ -40,7 +43,17 @@ class MessageLog:
         note_once(self.notes, f"log: {text}.")
 
 
-def open_log(log: object, buses: Mapping[str, Bus]) -> Log | MessageLog:
+AnyLog: TypeAlias = Log | MessageLog | TableLog
+
+
+def open_log(log: object, config: Config) -> tuple[AnyLog, Config]:
+    """A table also settles the timeouts that the configuration leaves open."""
+    if config.table is not None:
+        return open_table(paths_of(log, "log"), config)
+    return _can_log(log, config.buses), config
+
+
+def _can_log(log: object, buses: Mapping[str, Bus]) -> Log | MessageLog:
     if is_path(log):
         return Log(paths_of(log, "log"), buses)
     # An open file and a DataFrame yield text too, but no paths.

@@ -12,8 +12,7 @@ import can
 from bmsd.config.root import Config, ConfigLike, config_of
 from bmsd.errors import InputError, naming_files, wrong_kind
 from bmsd.files.paths import PathLike, path_of, refuse_to_overwrite
-from bmsd.logs.in_memory import MessageLog, open_log
-from bmsd.logs.reader import Log
+from bmsd.logs.in_memory import AnyLog, open_log
 from bmsd.replay.session import Session, within
 from bmsd.replay.summary import Replayed, summarise
 from bmsd.replay.tick_writer import PUBLISHED_FILE, TickWriter
@@ -43,8 +42,7 @@ def replay(
     window_s = _seconds(start_s, "start_s"), math.inf if end_s is None else _seconds(end_s, "end_s")
     folder = None if out is None else path_of(out, "out")
     with naming_files():
-        pack = config_of(config, dbc)
-        source = open_log(log, pack.buses)
+        source, pack = open_log(log, config_of(config, dbc))
         result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress)
         if folder is not None:
             from bmsd.replay.report import write_report  # matplotlib takes a second to load
@@ -54,7 +52,7 @@ def replay(
 
 
 def run_log(
-    log: Log | MessageLog,
+    log: AnyLog,
     config: Config,
     out: Path | None,
     window_s: tuple[float, float] = (0.0, math.inf),

@@ -79,11 +79,12 @@ class Disagreements:
         self._charge_heat = window("charge_temperature_min_c", "charge_temperature_max_c", "A charging cell", "°C")
         self._discharge = _Currents("discharge", ratings.discharge_current_a, ratings.peak_discharge_current_a)
         self._charge = _Currents("charge", ratings.charge_current_a, ratings.peak_charge_current_a)
-        self._step_s = max(config.rates.estimator_s, config.rates.loop_s)
+        self._before_s = math.inf
 
     def add(self, snapshot: Snapshot) -> None:
         """Call after each update of the estimates."""
-        believed, step_s = snapshot.believed, self._step_s
+        believed, step_s = snapshot.believed, max(snapshot.time_s - self._before_s, 0.0)
+        self._before_s = snapshot.time_s
         self._discharge.add(believed.current_a, step_s)
         self._charge.add(-believed.current_a, step_s)
         self._voltage[0].add(float(np.fmin.reduce(believed.cells.voltage_v)), step_s)
@@ -93,6 +94,7 @@ class Disagreements:
             high.add(believed.temperature_max_c, step_s)
 
     def power_off(self, off_s: float) -> None:
+        self._before_s = math.inf
         self._discharge.cool(off_s)
         self._charge.cool(off_s)
 

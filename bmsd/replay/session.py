@@ -7,10 +7,13 @@ from typing import Final
 
 import numpy as np
 
+from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.output import Output
 from bmsd.config.root import Config
 from bmsd.core import Bms
+from bmsd.kernels.arrays import Floats
 from bmsd.records.frames import Frames, empty_frames, joined
+from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
 from bmsd.replay.disagreements import Disagreements
@@ -21,8 +24,8 @@ _INSTANT_S: Final = 1e-7
 
 
 def observing(config: Config) -> Config:
-    """A recording cannot obey commands. Results go to the first bus unless another is named."""
-    output = Output(bus=config.output.bus or next(iter(config.buses)))
+    """A recording cannot obey commands. Results go to the first bus unless another is named. A table has no bus."""
+    output = Output(bus=None if config.table else config.output.bus or next(iter(config.buses)))
     return config.model_copy(update={"mode": "observe", "output": output})
 
 
@@ -47,6 +50,9 @@ class Session:
         self.first_s = self.last_s = math.nan
         self.power_offs = 0
         self._next_tick = 0
+        # A table's rows may lie minutes apart.
+        timeouts_s = self.bms.sensors.mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]] if config.table else []
+        self._power_off_s = float(np.nanmax([POWER_OFF_S, *timeouts_s]))
         self._waiting = empty_frames(0)
 
     def feed(self, frames: Frames) -> None:
@@ -54,7 +60,7 @@ class Session:
         if math.isnan(self.first_s):
             self.first_s = self.last_s = float(times_s[0])
             self._next_tick = self._tick_at(self.first_s)
-        gaps = np.flatnonzero(np.diff(times_s, prepend=self.last_s) > POWER_OFF_S)
+        gaps = np.flatnonzero(np.diff(times_s, prepend=self.last_s) > self._power_off_s)
         for number, part in enumerate(np.split(frames, gaps)):
             if number:
                 self._power_cycle(float(part["time_s"][0]))
@@ -74,8 +80,16 @@ class Session:
     def _tick_at(self, time_s: float) -> int:
         return math.ceil((time_s - _INSTANT_S) / self.config.rates.loop_s)
 
+    def _ticks_s(self, end_tick: int) -> Floats:
+        """Nothing is known between the rows of a table, so it is stepped at them: at the last of each period."""
+        if self.config.table is None:
+            return (np.arange(self._next_tick, end_tick) * self.config.rates.loop_s).round(9)
+        times_s = self._waiting["time_s"]
+        ticks = np.ceil((times_s - _INSTANT_S) / self.config.rates.loop_s)
+        return times_s[(np.diff(ticks, append=math.inf) > 0) & (ticks < end_tick)]
+
     def _run_until(self, end_tick: int) -> None:
-        ticks_s = (np.arange(self._next_tick, end_tick) * self.config.rates.loop_s).round(9)
+        ticks_s = self._ticks_s(end_tick)
         ends = np.searchsorted(self._waiting["time_s"], ticks_s + _INSTANT_S, "right")
         waiting, step, snapshot, on_tick, start = self._waiting, self.bms.step, self.bms.snapshot, self.on_tick, 0
         for now_s, end in zip(ticks_s.tolist(), ends.tolist(), strict=True):

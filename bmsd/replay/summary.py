@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.cell_file import load_cell_file
 from bmsd.config.cell_knowledge import cell_knowledge
-from bmsd.logs.in_memory import MessageLog
-from bmsd.logs.reader import Log
+from bmsd.logs.in_memory import AnyLog
+from bmsd.logs.table_log import TableLog
 from bmsd.records.early_warnings import not_assessable
 from bmsd.records.measurements import Input
 from bmsd.replay.session import Session
@@ -21,7 +21,7 @@ class Replayed(NamedTuple):
     envelope: Envelope
 
 
-def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
+def summarise(session: Session, log: AnyLog, writer: TickWriter) -> dict[str, Any]:
     quality, estimated, pack = session.quality, session.bms.snapshot.estimated, session.config.pack
     measured, health = session.bms.snapshot.measured, session.bms.snapshot.health
     totals, sensors = quality.totals, FIRST_CELL + quality.cells
@@ -33,6 +33,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
     return {
         "cells": quality.cells,
         "frames": int(totals["frames"]),
+        "rows": log.rows if isinstance(log, TableLog) else None,
         "frames_rejected": int(totals["frames_rejected"]),
         "lines_skipped": log.lines_skipped,
         "duration_s": session.last_s - session.first_s,

@@ -17,6 +17,7 @@ from bmsd.results.run_result import CELLS_FILE, PACK_FILE, ResultTable
 
 PUBLISHED_FILE: Final = "published.log"
 _PACK_S, _CELLS_S = 0.1, 5.0
+_TABLE_ROWS_PER_CELLS: Final = 50  # or cells.csv would be many times the size of the table
 _FLUSH_BYTES: Final = 1 << 18
 
 
@@ -24,10 +25,13 @@ class TickWriter:
     def __init__(self, config: Config, first_s: float, out: Path | None, keep: bool, files: ExitStack) -> None:
         self.pack = files.enter_context(closing(ResultTable(PACK_COLUMNS, out and out / PACK_FILE, keep)))
         self.cells = files.enter_context(closing(ResultTable(("cell", *CELL_COLUMNS), out and out / CELLS_FILE, keep)))
-        self._published = None if out is None else files.enter_context((out / PUBLISHED_FILE).open("w", newline=""))
+        self._published = None
+        if out is not None and config.table is None:
+            self._published = files.enter_context((out / PUBLISHED_FILE).open("w", newline=""))
         self._channels = [bus.channel for bus in config.buses.values()]
         self._first_s, self._frames = first_s, bytearray()
         self._pack_due, self._cells_due = Every(_PACK_S), Every(_CELLS_S)
+        self._pack_rows, self._rows_per_cells = 0, _TABLE_ROWS_PER_CELLS if config.table else 1
         self.envelope, self.faults, self.soc_start = Envelope(PACK_COLUMNS), FaultList(), math.nan
 
     def on_tick(self, snapshot: Snapshot, published: Frames) -> None:
@@ -40,8 +44,9 @@ class TickWriter:
             self.envelope.add(now_s, row)
             if math.isnan(self.soc_start):
                 self.soc_start = snapshot.estimated.soc
-            if self._cells_due.take(now_s):
+            if self._pack_rows % self._rows_per_cells == 0 and self._cells_due.take(now_s):
                 self.cells.write_cells(now_s, cell_columns(snapshot))
+            self._pack_rows += 1
             if len(self._frames) > _FLUSH_BYTES:
                 self.flush()
 

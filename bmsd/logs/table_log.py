@@ -1,0 +1,161 @@
+"""A decoded table, in one file or several, as frames.
+
+`TableLog(paths)` gives every column as the file has it, and `ColumnCatalogue(log.columns)` names them: that is for a
+draft. A drafted configuration needs `[table]`, from `log.settled`, and a `unit` wherever the heading names none. It
+needs no `dbc`, no `[rates]` and no `timeout_s`: the core steps at the rows, and `open_table` suits the timeouts to them.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Final
+
+import numpy as np
+
+from bmsd.config.root import Config
+from bmsd.config.signals import Source
+from bmsd.config.table import TableSettings
+from bmsd.config.table_columns import VALUE_BYTES, TableColumn, column_key, columns_of
+from bmsd.config.templates import expand
+from bmsd.errors import InputError, suggestion
+from bmsd.files.pack_table import PackTable, TableOptions
+from bmsd.files.tables.units import Unit, folded, units_of
+from bmsd.kernels.arrays import Floats
+from bmsd.logs.source import note_once
+from bmsd.logs.table_times import Gaps, in_order, spread_over_stamps
+from bmsd.logs.timestamps import JITTER_S, on_one_clock
+from bmsd.records.frames import EXTENDED, FD, FRAME, Frames
+
+_SHORTEST_TIMEOUT_S: Final = 30.0
+_TIMEOUT_GAPS: Final = 2.5  # one row may be lost
+_USUAL_SHARE: Final = 0.9  # of the gaps; the others may be times when the pack was off
+_BATCH_FRAMES: Final = 1 << 16
+
+
+class TableLog:
+    """Reads like a Log, as often as wanted."""
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        columns: Sequence[TableColumn] | None = None,
+        settings: TableSettings | None = None,
+        reset_s: float = 0.0,
+    ) -> None:
+        options = TableOptions(**(settings or TableSettings()).model_dump())
+        tables = [PackTable(path, options) for path in dict.fromkeys(paths)]
+        starts_s = {table: _first_time_s(table) for table in tables}
+        # Files that each count from zero stay in the order given.
+        self._tables = sorted(tables, key=starts_s.__getitem__) if np.ptp([*starts_s.values()]) > JITTER_S else tables
+        first = self._tables[0]
+        self.columns = list(map(TableColumn, first.headings, first.units) if columns is None else columns)
+        self.paths, self.first_s = [table.path for table in self._tables], starts_s[first]
+        self.settled, self.guesses = first.settled, first.guesses
+        self.size = sum(table.size for table in tables)
+        self.position = self.lines_skipped = self.rows = 0
+        self.notes: list[str] = []
+        self._reset_s = reset_s
+        self._wanted = list(dict.fromkeys(name for each in self.columns for name in (each.name, *each.conditions)))
+        self._places = {table: _places(table, self._wanted) for table in tables}
+
+    def __iter__(self) -> Iterator[Frames]:
+        self.notes = []
+        return on_one_clock(self._as_logged(), self.first_s, self.notes, self._reset_s)
+
+    def timeouts_s(self) -> dict[str, float]:
+        """For each column, by its key: the silence up to which its values are joined up."""
+        gaps = Gaps(len(self._wanted))
+        for rows in self._blocks():
+            gaps.add(rows[:, 0], rows[:, 1:])
+        timeouts_s = np.fmax(_TIMEOUT_GAPS * gaps.quantile_s(_USUAL_SHARE), _SHORTEST_TIMEOUT_S).round()
+        return dict(zip(map(column_key, self._wanted), timeouts_s.tolist(), strict=True))
+
+    def _blocks(self) -> Iterator[Floats]:
+        """Rows of the time and the wanted columns."""
+        done = self.rows = self.lines_skipped = 0
+        for table in self._tables:
+            strays: list[int] = []
+            blocks = (np.column_stack(block) for block in table.blocks(self._places[table]) if len(block[0]))
+            scale, offset = np.array([Unit(1.0), *self._conversions(table)]).T
+            invalid = [(self._wanted.index(each.name) + 1, each.invalid) for each in self.columns if each.invalid]
+            for rows in spread_over_stamps(in_order(blocks, strays.append), self._note_coarse_stamps):
+                values = rows * scale + offset
+                for place, placeholders in invalid:  # sent, but no reading
+                    values[np.isin(rows[:, place], placeholders), place] = math.inf
+                self.position, self.rows = done + table.position, self.rows + len(rows)
+                yield values
+            if count := sum(strays):
+                note_once(self.notes, f"{table.path}: rows with a time far from their neighbours', left out: {count}.")
+            self.notes += [note for note in table.notes if note not in self.notes]
+            self.lines_skipped += table.rows_skipped + count
+            done += table.size
+
+    def _note_coarse_stamps(self, step_s: float) -> None:
+        if not any("share their time" in note for note in self.notes):
+            self.notes.append(f"{self.paths[0]}: rows share their time, and are spread over the {step_s:g} s after it.")
+
+    def _conversions(self, table: PackTable) -> Iterator[Unit]:
+        quantities = {column.name: column.converted_as for column in self.columns}
+        for name, place in zip(self._wanted, self._places[table], strict=True):
+            quantity = quantities.get(name, "")
+            yield units_of("real" if quantity == "resistance" else quantity).get(folded(table.units[place]), Unit(1.0))
+
+    def _as_logged(self) -> Iterator[Frames]:
+        batch_rows = max(_BATCH_FRAMES // max(len(self.columns), 1), 1)
+        for block in self._blocks():
+            for first in range(0, len(block), batch_rows):
+                if len(frames := self._frames(block[first : first + batch_rows])):
+                    yield frames
+
+    def _frames(self, rows: Floats) -> Frames:
+        place_of = {name: place for place, name in enumerate(self._wanted, start=1)}
+        frames = np.zeros((len(rows), len(self.columns)), FRAME)
+        frames["time_s"], frames["can_id"], frames["flags"] = rows[:, :1], range(len(self.columns)), EXTENDED | FD
+        values = rows[:, [place_of[column.name] for column in self.columns]]
+        sent, fields = ~np.isnan(values), frames["data"].view("<i8")
+        fields[..., 0], frames["length"] = values.astype("<f8").view("<i8"), VALUE_BYTES
+        for place, column in enumerate(self.columns):
+            if column.whole or column.conditions:
+                names = dict.fromkeys((column.name, *column.conditions))
+                codes = rows[:, [place_of[name] for name in names]][:, int(not column.whole) :]
+                sent[:, place] &= (usable := np.abs(codes) < 2**53).all(axis=1)
+                fields[:, place, int(not column.whole) : len(names)] = np.where(usable, codes, 0).round()
+                frames["length"][:, place] = VALUE_BYTES * len(names)
+        return frames.reshape(-1) if sent.all() else frames[sent]
+
+
+def open_table(paths: Sequence[Path], config: Config, reset_s: float = 0.0) -> tuple[TableLog, Config]:
+    """The log, and the configuration with a timeout that suits the table wherever it gives none."""
+    log = TableLog(paths, columns_of(config.signals), config.table, reset_s)
+    timeouts_s = log.timeouts_s()
+
+    def suited(given: object) -> object:
+        if isinstance(given, tuple):
+            return tuple(map(suited, given))
+        if isinstance(given, Source) and given.name and given.timeout_s is None:
+            usual_s = float(np.median([timeouts_s[column_key(name)] for name in expand(given.name)]))
+            return given.model_copy(update={"timeout_s": usual_s})
+        return given
+
+    signals = config.signals.model_copy(update={key: suited(given) for key, given in config.signals})
+    return log, config.model_copy(update={"signals": signals})
+
+
+def _first_time_s(table: PackTable) -> float:
+    blocks = (time_s[:, None] for time_s, _ in table.blocks([]))
+    for rows in in_order(blocks, lambda count: None):
+        return float(rows[0, 0])
+    raise InputError(" ".join([f"{table.path}: there is no row of data in this table.", *table.notes]))
+
+
+def _places(table: PackTable, names: Sequence[str]) -> list[int]:
+    # A condition's name can hold only letters, digits and underscores.
+    loosely = {folded(heading): place for place, heading in reversed(list(enumerate(table.headings)))}
+    exactly = {column_key(heading): place for place, heading in reversed(list(enumerate(table.headings)))}
+    places = []
+    for name in names:
+        if (place := exactly.get(column_key(name), loosely.get(folded(name)))) is None:
+            hint = suggestion(name, table.headings) or f" The headings are {', '.join(table.headings):.300}."
+            raise InputError(f"{table.path}: no column is headed `{name}`.{hint}")
+        places.append(place)
+    return places
