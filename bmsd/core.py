@@ -67,9 +67,13 @@ class Bms:
             "controller": self.controller,
         }
         if stored is not None:
-            for name, stage in self._remembering.items():
-                if name in stored.stages:
-                    stage.restore(stored.stages[name], stored.off_s)
+            self.restore(stored)
+
+    def restore(self, stored: StoredState) -> None:
+        """Only before the first step."""
+        for name, stage in self._remembering.items():
+            if name in stored.stages:
+                stage.restore(stored.stages[name], stored.off_s)
 
     def step(self, now_s: float, received: Frames) -> Frames:
         """Take the frames that arrived up to `now_s`. Those to send, most urgent first, last until the next step."""

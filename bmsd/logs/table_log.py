@@ -2,7 +2,7 @@
 
 `TableLog(paths)` gives every column as the file has it, and `ColumnCatalogue(log.columns)` names them: that is for a
 draft. A drafted configuration needs `[table]`, from `log.settled`, and a `unit` wherever the heading names none. It
-needs no `dbc`, no `[rates]` and no `timeout_s`: the core steps at the rows, and `open_table` suits the timeouts to them.
+needs no `dbc`, `[rates]` or `timeout_s`: the core steps at the rows, and `open_table` suits the timeouts to them.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Stepping the core through a log, on the log's clock."""
 
-import json
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
@@ -18,6 +18,7 @@ from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
 from bmsd.replay.disagreements import Disagreements
 from bmsd.replay.quality import Quality
+from bmsd.replay.rewind import Rewind
 
 POWER_OFF_S: Final = 30.0  # of silence on every bus
 _INSTANT_S: Final = 1e-7
@@ -45,6 +46,7 @@ class Session:
         self.config = observing(config)
         self.on_tick: Callable[[Snapshot, Frames], None] = lambda snapshot, published: None
         self.bms = Bms(self.config)
+        self._rewind = Rewind(self.bms)
         self.quality = Quality(self.bms.sensors)
         self._disagreements = Disagreements(self.config)
         self.first_s = self.last_s = math.nan
@@ -101,7 +103,9 @@ class Session:
 
     def _power_cycle(self, on_s: float) -> None:
         self.finish()
-        self.bms = Bms(self.config, StoredState(json.loads(json.dumps(self.bms.save())), on_s - self.last_s))
+        saved = pickle.loads(pickle.dumps(self.bms.save()))  # it must share nothing with the core
+        self._rewind()
+        self.bms.restore(StoredState(saved, on_s - self.last_s))
         self._disagreements.power_off(on_s - self.last_s)
         self._next_tick = self._tick_at(on_s)
         self.power_offs += 1
