@@ -70,7 +70,7 @@ def run_log(
         out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as files, progress_bar(progress, total=log.size, unit="B", unit_scale=True) as bar:
         writer = TickWriter(config, log.first_s, out, keep_tables, files)
-        session.on_tick = writer.on_tick
+        session.on_tick, session.on_power_off = writer.on_tick, writer.on_power_off
         for frames in chain([first], chosen):
             session.feed(frames)
             bar.update(log.position - bar.n)

@@ -19,6 +19,7 @@ from bmsd.records.stored import StoredState
 from bmsd.replay.disagreements import Disagreements
 from bmsd.replay.quality import Quality
 from bmsd.replay.rewind import Rewind
+from bmsd.replay.row_ticks import RowTicks
 
 POWER_OFF_S: Final = 30.0  # of silence on every bus
 _INSTANT_S: Final = 1e-7
@@ -40,11 +41,12 @@ def within(batches: Iterable[Frames], start_s: float, end_s: float) -> Iterator[
 
 
 class Session:
-    """`on_tick` gets the snapshot and the published frames after every step."""
+    """`on_tick` gets the snapshot and the published frames after every step, and `on_power_off` its length."""
 
     def __init__(self, config: Config) -> None:
         self.config = observing(config)
         self.on_tick: Callable[[Snapshot, Frames], None] = lambda snapshot, published: None
+        self.on_power_off: Callable[[float], None] = lambda off_s: None
         self.bms = Bms(self.config)
         self._rewind = Rewind(self.bms)
         self.quality = Quality(self.bms.sensors)
@@ -55,6 +57,7 @@ class Session:
         # A table's rows may lie minutes apart.
         timeouts_s = self.bms.sensors.mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]] if config.table else []
         self._power_off_s = float(np.nanmax([POWER_OFF_S, *timeouts_s]))
+        self._rows = RowTicks(config, self.bms.sensors.mapping) if config.table else None
         self._waiting = empty_frames(0)
 
     def feed(self, frames: Frames) -> None:
@@ -83,12 +86,13 @@ class Session:
         return math.ceil((time_s - _INSTANT_S) / self.config.rates.loop_s)
 
     def _ticks_s(self, end_tick: int) -> Floats:
-        """Nothing is known between the rows of a table, so it is stepped at them: at the last of each period."""
-        if self.config.table is None:
-            return (np.arange(self._next_tick, end_tick) * self.config.rates.loop_s).round(9)
-        times_s = self._waiting["time_s"]
-        ticks = np.ceil((times_s - _INSTANT_S) / self.config.rates.loop_s)
-        return times_s[(np.diff(ticks, append=math.inf) > 0) & (ticks < end_tick)]
+        loop_s, times_s = self.config.rates.loop_s, self._waiting["time_s"]
+        if self._rows is None:
+            return (np.arange(self._next_tick, end_tick) * loop_s).round(9)
+        rows_s = times_s[np.diff(times_s, append=math.inf) > 0]
+        ticks = np.ceil((rows_s - _INSTANT_S) / loop_s)
+        rows_s = rows_s[(np.diff(ticks, append=math.inf) > 0) & (ticks >= self._next_tick) & (ticks < end_tick)]
+        return self._rows.among(self._waiting, rows_s, self.last_s)
 
     def _run_until(self, end_tick: int) -> None:
         ticks_s = self._ticks_s(end_tick)
@@ -106,6 +110,7 @@ class Session:
         saved = pickle.loads(pickle.dumps(self.bms.save()))  # it must share nothing with the core
         self._rewind()
         self.bms.restore(StoredState(saved, on_s - self.last_s))
+        self.on_power_off(on_s - self.last_s)
         self._disagreements.power_off(on_s - self.last_s)
         self._next_tick = self._tick_at(on_s)
         self.power_offs += 1

@@ -31,10 +31,12 @@ class TickWriter:
         self._channels = [bus.channel for bus in config.buses.values()]
         self._first_s, self._frames = first_s, bytearray()
         self._pack_due, self._cells_due = Every(_PACK_S), Every(_CELLS_S)
+        self._last_s = math.nan
         self._pack_rows, self._rows_per_cells = 0, _TABLE_ROWS_PER_CELLS if config.table else 1
         self.envelope, self.faults, self.soc_start = Envelope(PACK_COLUMNS), FaultList(), math.nan
 
     def on_tick(self, snapshot: Snapshot, published: Frames) -> None:
+        self._last_s = snapshot.time_s
         if len(published) and self._published is not None:
             self._frames += published.tobytes()
         if snapshot.events:
@@ -49,6 +51,9 @@ class TickWriter:
             self._pack_rows += 1
             if len(self._frames) > _FLUSH_BYTES:
                 self.flush()
+
+    def on_power_off(self, off_s: float) -> None:
+        self.faults.power_off(self._last_s, off_s)
 
     def flush(self) -> None:
         if self._published is not None:

@@ -1,5 +1,6 @@
 """Writing down a run as it goes, in constant memory. `replay` and `simulate` share it."""
 
+import math
 from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, Final
@@ -12,6 +13,7 @@ from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot
 
 MOST_FAULTS: Final = 10_000
+_BACK_WITHIN_S: Final = 600.0  # with the power on
 _POINTS: Final = 600
 _PACK_FIELDS: Final = {
     "current_a": "believed.current_a",
@@ -79,12 +81,28 @@ class FaultList:
         self.faults: list[dict[str, Any]] = []
         self.left_out = 0
         self._standing: dict[str, dict[str, Any]] = {}
+        self._resumed: set[str] = set()
+        # Those that stood when the power went, and until when each may come back as the same fault.
+        self._interrupted: dict[tuple[str, int | None], tuple[dict[str, Any], float]] = {}
+
+    def power_off(self, now_s: float, off_s: float) -> None:
+        """A fault that is back soon after the power is one fault, or a car would list it anew for every trip."""
+        for fault in self._standing.values():
+            fault["duration_s"] = now_s - fault["time_s"]
+            self._interrupted[fault["name"], fault["cell"]] = fault, now_s + _BACK_WITHIN_S
+        self._standing.clear()
+        self._resumed.clear()
+        waiting = self._interrupted.items()
+        self._interrupted = {key: (fault, until_s + off_s) for key, (fault, until_s) in waiting if until_s >= now_s}
 
     def add(self, events: Iterable[Event]) -> None:
         for event in events:
             if event.kind is EventKind.CLEARED and event.name in self._standing:
-                self._standing.pop(event.name).update(duration_s=event.duration_s, peak=event.value)
-            elif event.kind is EventKind.RAISED:
+                fault = self._standing.pop(event.name)
+                before_s = event.time_s - event.duration_s - fault["time_s"] if event.name in self._resumed else 0.0
+                fault.update(duration_s=before_s + event.duration_s, peak=event.value)
+                self._resumed.discard(event.name)
+            elif event.kind is EventKind.RAISED and not self._resume(event):
                 fault = self._standing[event.name] = {
                     "name": event.name,
                     "severity": event.severity.name.lower(),
@@ -100,3 +118,11 @@ class FaultList:
                     self.faults.append(fault)
                 else:
                     self.left_out += 1
+
+    def _resume(self, event: Event) -> bool:
+        fault, until_s = self._interrupted.pop((event.name, cell_number(event.cell)), ({}, -math.inf))
+        if event.time_s > until_s:
+            return False
+        self._standing[event.name], fault["duration_s"] = fault, None
+        self._resumed.add(event.name)
+        return True
