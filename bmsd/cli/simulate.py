@@ -27,6 +27,8 @@ def command(
     from bmsd.sim.api import simulate
 
     summary = simulate(scenario, config, out=out, keep_tables=False, progress=sys.stderr.isatty()).summary
+    for note in summary["notes"]:
+        print(note, file=sys.stderr)
     error = "unknown" if summary["soc_rmse"] is None else f"{100 * summary['soc_rmse']:.2f} points"
     print(f"{summary['duration_s']:.0f} s simulated. SOC RMSE {error}.")
     if summary["range_km"] is not None:
@@ -47,6 +49,8 @@ def _be_the_vehicle(scenario: Path, config: Path | None, to_bus: str, real_bus: 
 
     pack, script = load_scenario(scenario, config)
     bus, plant, connected = target_bus(to_bus, pack, real_bus), Plant(pack, script), False
+    for note in plant.notes:
+        print(note, file=sys.stderr)
     for now_s, _ in LivePlant.on_bus(plant, bus, pack.rates.loop_s).ticks():
         if plant.connected != connected:
             connected = plant.connected

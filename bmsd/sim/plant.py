@@ -70,7 +70,7 @@ class Plant:
                 raise InputError(f"{scenario.source}: {place}: {cause}.")
         # Separate streams, so that changing the sensors leaves the cells as they were.
         of_cells, of_instruments, of_wire, of_dropouts = np.random.default_rng(scenario.seed).spawn(4)
-        route, rows = build_route(scenario)
+        route, rows, self.notes = build_route(scenario)
         plan, heard = build_receivers(config, scenario)
         self.world = world = World(
             pack=build_pack(config, scenario, of_cells),

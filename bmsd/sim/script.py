@@ -44,16 +44,18 @@ class Outcome(NamedTuple):
     ended_by: str
 
 
-def build_route(scenario: Scenario) -> tuple[Floats, dict[Phase, range]]:
-    """Every speed trace in one array, and the rows of each drive phase."""
+def build_route(scenario: Scenario) -> tuple[Floats, dict[Phase, range], list[str]]:
+    """Every speed trace in one array, the rows of each drive phase, and what was left out of the traces."""
     traces, rows = [np.zeros((0, 2))], {}
+    notes: list[str] = []
     for phase in dict.fromkeys(each for each in scenario.phases if each.kind == "drive"):
         steady = np.column_stack([[0.0, 1.0], [(phase.speed_kmh or 0.0) * MPS_PER_KMH] * 2])
-        trace = read_trace(phase.trace, phase.speed_unit) if phase.trace else steady
+        trace, left_out = read_trace(phase.trace, phase.speed_unit) if phase.trace else (steady, ())
+        notes += [note for note in left_out if note not in notes]
         first = sum(map(len, traces))
         rows[phase] = range(first, first + len(trace))
         traces.append(trace)
-    return np.concatenate(traces), rows
+    return np.concatenate(traces), rows, notes
 
 
 class Script:

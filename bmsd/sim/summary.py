@@ -56,4 +56,5 @@ def summarise(rig: Rig, scenario: Scenario) -> dict[str, Any]:
         "bled_wh": float(plant.cells.bled_wh.sum()),
         "bleed_current_needed_a": drift_ah * SECONDS_PER_HOUR / rig.now_s / duty,
         "contactor_operations": rig.snapshot.contactors.operations,
+        "notes": plant.notes,
     }

@@ -62,6 +62,12 @@ SAME_TEST = {
     "month first": timed("Date Time", lambda t: f"{EVE + timedelta(seconds=t):%m/%d/%Y %I:%M:%S %p}"),
     "step time beside dates": timed("Time(s);Date", lambda t: f"{t % 300};{EVE + timedelta(seconds=t)}"),
     "newest first": "\n".join([GERMAN.splitlines()[0], *GERMAN.splitlines()[:0:-1]]),
+    "totals, with a sum of times": text() + "Total,12.5,150,800\n",
+    "headings again": text().replace("\n600.0,", f"\n\n{PLAIN.upper()}\n600.0,"),
+    "units in the cells": text("t,I,U,Temp", lambda t, i, v, c: (f"{t} s", f"{1e3 * i}mA", f"{v} V", f"{c} °C")),
+    "month names": timed("Date", lambda t: f"{EVE + timedelta(seconds=t):%b %d, %Y %H:%M:%S}"),
+    "a spreadsheet's dates": timed("Date", lambda t: f"{45352 + (85800 + t) / 86400:.10f}"),
+    "Chinese Windows": text("时间(s),电流(A),电压(V),温度(℃)").encode("gbk"),
     "cut off": text() + "1200,0,3",
 }
 
@@ -122,7 +128,7 @@ def test_the_plain_form_keeps_its_sign_and_every_row_but_warns_of_a_contradictio
         (text(row=lambda t, i, v, c: (t, i, 1e3 * v, c)), "--unit voltage=mV", {"units": {"voltage": "mV"}}),
         (text("t/s,I/A,U/V", lambda t, i, v, c: (t, i, 3.7)), "--positive", {"positive": Positive.DISCHARGE}),
         (
-            text("t/s;I/mA;U/mV", lambda t, i, v, c: (f"{t:,.0f}", f"{1e3 * i:,.0f}", f"{1e3 * v:,.0f}"), ";"),
+            text("t/s;I/mA;U/mV", lambda t, i, v, c: (f"{t:.0f}", f"{1e3 * i:,.0f}", f"{1e3 * v:,.0f}"), ";"),
             "--decimal-mark",
             {"decimal_mark": DecimalMark.POINT},
         ),
@@ -146,19 +152,40 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, content, option, s
         (bytes(range(256)) * 9, "neither text nor a workbook"),
         (b"PK\x03\x04 and no more", "not a readable workbook"),
         (gzip.compress(text().encode())[:99], "cut off"),
-        (text().replace("\n60.0,0.0", "\n60.0,oops"), "line 4: `oops` under `current_a` is not a number"),
-        (text().replace("\n60.0,0.0", "\n#REF!,0.0"), "line 4: `#REF!` under `time_s` is not a number"),
-        (text().replace("\n60.0,0.0", "\n60.0,nan"), "line 4 has no value under `current_a`"),
-        (text().replace("\n60.0,0.0,3.9", "\n60.0,,"), "line 4 has no value under `current_a`"),
+        (text(row=lambda t, i, v, c: (t, "oops" if t else i, v, c)), "line 3: `oops` under `current_a` .* 39 of 40"),
         (text().replace("\n90.0,", "\n9.0,"), "line 5: the time goes back from 60.0 to 9.0"),
         (text().replace(".", ","), "line 2: 8 values under 4 headings"),
         (timed("Time", lambda t: f"{t // 60:.0f}:{t % 60:02.0f}"), "may be h:m or m:s"),
     ],
-    ids=range(13),
+    ids=range(10),
 )
 def test_a_bad_file_gets_its_place_and_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"test\.csv.*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("header", [PLAIN, "Time (s),Current (A),Voltage (V),Temp"])
+@pytest.mark.parametrize("line", [2, 4, 41])
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("{t},oops,3.9,20", "`oops` under"),
+        ("#REF!,0,3.9,20", "`#REF!` under"),
+        ("{t},nan,3.9,20", "no value under"),
+        ("{t},0,65.535,20", "`65.535` under"),
+        ("{t},0,3_9,20", "`3_9` under"),
+        ("{t},0,3", "only 3 of 4 values"),
+        ("{t},0,3,9,20", "5 values under 4 headings"),
+        ("logger restarted", "`logger restarted` is no row of data"),
+    ],
+)
+def test_a_bad_row_is_left_out_and_named(tmp_path, header, line, row, cause):
+    lines = text(header).splitlines()
+    lines[line - 1] = row.format(t=TIME_S[line - 2])
+    run = read(tmp_path, "\n".join(lines))
+    assert run.voltage_v == pytest.approx(np.delete(VOLTAGE_V, line - 2))
+    (note,) = run.notes
+    assert f"line {line}: {cause}" in note
 
 
 def test_a_missing_temperature_is_carried_forward_given_or_assumed(tmp_path):

@@ -35,6 +35,9 @@ SAME_TRACE = {
     "seconds since midnight": text("Time of day,speed_kmh", lambda t, v: f"{t + 36000},{v}"),
     "hours too": text("time (h:m:s),speed_kmh", lambda t, v: f"7:{t // 60:02}:{t % 60:02},{v}"),
     "dates": text("timestamp,speed_kmh", lambda t, v: f"2024-03-01T10:{t // 60:02}:{t % 60:02}Z,{v}"),
+    "thousands": text("time_ms;speed_kmh", lambda t, v: f"{1000 * t:,};{v}"),
+    "month names": text("date;speed_kmh", lambda t, v: f"Mar 1, 2024 10:{t // 60:02}:{t % 60:02};{v}"),
+    "newest first": "\n".join(["time_s,speed_kmh", *text().splitlines()[:0:-1]]),
     "totals": text(footer="\nAverage,21.9\n5 rows"),
     "repeats, gaps and remarks": text(row=lambda t, v: f"{t},{v}\n{t},99\n{t + 1},\n# lap\n"),
 }
@@ -47,7 +50,7 @@ def read(tmp_path, content, unit=None):
 
 @pytest.mark.parametrize("form", SAME_TRACE)
 def test_every_way_of_saving_a_trace_gives_the_same_one(tmp_path, form):
-    np.testing.assert_allclose(read(tmp_path, SAME_TRACE[form]), np.c_[TIME_S, np.divide(SPEED_KMH, 3.6)])
+    np.testing.assert_allclose(read(tmp_path, SAME_TRACE[form]).rows, np.c_[TIME_S, np.divide(SPEED_KMH, 3.6)])
 
 
 @pytest.mark.parametrize(
@@ -62,22 +65,29 @@ def test_every_way_of_saving_a_trace_gives_the_same_one(tmp_path, form):
 def test_two_bare_columns_need_only_their_unit(tmp_path, content):
     with pytest.raises(InputError, match="`speed_unit`"):
         read(tmp_path, content)
-    np.testing.assert_allclose(read(tmp_path, content, "km/h"), np.c_[TIME_S, np.divide(SPEED_KMH, 3.6)])
+    np.testing.assert_allclose(read(tmp_path, content, "km/h").rows, np.c_[TIME_S, np.divide(SPEED_KMH, 3.6)])
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (text().replace("60,", "20,"), "line 4: time goes back, to 20"),
-        (text().replace("36", "-36"), "line 4: `-36` is not a speed"),
-        (text().replace("36", "3b"), "line 4: `3b` under `speed_kmh` is not a number"),
-        (text().replace("60,", ","), "line 4: `` is not a time"),
+        (text(row=lambda t, v: f"{t},{-1 - v}"), "line 2: `-1` under `speed_kmh` is no speed"),
         (text().replace(".", ","), "line 3: 3 values under 2 headings"),
         (text("time_s,torque,gear", lambda t, v: f"{t},{v},1"), "line 1: no speed among the headings"),
         ("time_s,speed_kmh\n0,0\n", "at least two rows"),
-        ("time_s,speed_kmh\n0,\n", "at least two rows"),
+        ("time_s,speed_kmh\n0,\n", "line 2: no value under `speed_kmh`"),
     ],
 )
 def test_a_bad_trace_gets_its_place_and_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("header", ["time_s,speed_kmh", ""])
+@pytest.mark.parametrize("row", ["O,O", "O,0", "0,fast", "0,-36", ",0", "0,", "#VALUE!,0"])
+def test_a_bad_first_row_is_left_out_and_named(tmp_path, header, row):
+    trace = read(tmp_path, text(header).replace("0,0", row, 1), "km/h")
+    np.testing.assert_allclose(trace.rows, np.c_[np.subtract(TIME_S, 30), np.divide(SPEED_KMH, 3.6)][1:])
+    (note,) = trace.notes
+    assert f"line {2 if header else 1}: " in note

@@ -1,8 +1,6 @@
 """One cell's test, as a time series or an impedance sweep. docs/cells.md says what is understood."""
 
-import io
 import math
-import re
 from pathlib import Path
 from typing import Final
 
@@ -13,10 +11,12 @@ from bmsd.files.cycler.contents import LabRun, Sweep
 from bmsd.files.cycler.direction import by_response, by_states, state_signs
 from bmsd.files.cycler.headings import SERIES, SWEEP, check_options, cycler_schema
 from bmsd.files.paths import path_of
+from bmsd.files.tables.chunks import TableFile, held_whole
 from bmsd.files.tables.header import find_table
 from bmsd.files.tables.numbers import Numbers
 from bmsd.files.tables.options import Positive, ReadOptions
-from bmsd.files.tables.sheets import Columns, is_table, load, sheet_of_columns, sheets_of
+from bmsd.files.tables.rows import Flaw
+from bmsd.files.tables.sheets import Columns, is_table, sheet_of_columns, sheets_of
 from bmsd.files.tables.times import in_order, read_time_s
 from bmsd.files.tables.units import Unit
 from bmsd.kernels.arrays import Floats
@@ -25,9 +25,9 @@ __all__ = ["LabRun", "ReadOptions", "Sweep", "read_lab_file", "read_test", "sour
 
 ROOM_TEMPERATURE_C: Final = 25.0
 _PLAIN_HEADINGS: Final = ("time_s", "current_a", "voltage_v", "temperature_c")
-_SECOND_LINE: Final = re.compile(rb".*\n\s*\S")
 VOLTAGE_RANGE_V: Final = (-1.0, 6.0)
 TEMPERATURE_RANGE_C: Final = (-80.0, 150.0)
+_MOST_GLITCHES: Final = 0.01  # of the rows; more impossible voltages are a wrong unit or column
 _MOST_UNMARKED_A: Final = 100.0  # above this, a current without a unit may well be in mA
 
 
@@ -39,10 +39,10 @@ def read_test(source: Path | Columns, options: ReadOptions, name: str = "table")
     """Columns in memory go by `name` in messages."""
     check_options(options)
     if isinstance(source, Path):
-        path, raw = source, load(source)
-        if plain := _read_plain(path, raw, options):
+        path, file = source, held_whole(source)
+        if plain := _read_plain(file, options):
             return plain
-        sheets = sheets_of(path, raw)
+        sheets = sheets_of(file)
     else:
         path, sheets = Path(name), [sheet_of_columns(name, source)]
     numbers = Numbers(find_table(str(path), sheets, cycler_schema(options)), options)
@@ -60,15 +60,18 @@ def read_lab_file(source: Path | Columns, options: ReadOptions) -> LabRun:
     return test
 
 
-def _read_plain(path: Path, raw: bytes, options: ReadOptions) -> LabRun | None:
+def _read_plain(file: TableFile, options: ReadOptions) -> LabRun | None:
     """bmsd's own form, ten times as fast. A file with any flaw goes the long way, which finds the place."""
-    header = raw[: raw.find(b"\n", 0, 1000) + 1].decode("latin-1").rstrip().split(",")
+    path, header = file.path, file.head[:1000].partition(b"\n")[0].decode("latin-1").rstrip().split(",")
     if tuple(header[:4]) != _PLAIN_HEADINGS or options.columns or options.units or options.decimal_mark:
         return None
-    if not _SECOND_LINE.match(raw):  # numpy would warn of a table without rows
-        return None
+    texts = (
+        str(chunk.content).partition("\n")[2] if chunk.first == 0 else str(chunk.content) for chunk in file.chunks()
+    )
     try:
-        values = np.loadtxt(io.BytesIO(raw), delimiter=",", skiprows=1, ndmin=2, comments=None)
+        values = np.concatenate(
+            [np.loadtxt(text.split("\n"), delimiter=",", ndmin=2, comments=None) for text in texts if text.strip()]
+        )
     except ValueError:
         return None
     if values.shape[1] != len(header) or not np.isfinite(values[:, :4]).all():
@@ -96,7 +99,7 @@ def _run(path: Path, numbers: Numbers) -> LabRun:
     table = numbers.table
     plain = tuple(table.columns[quantity].heading for quantity in SERIES) == _PLAIN_HEADINGS[:3]
     series = dict(zip(SERIES, (read_time_s(numbers), _current_a(numbers), _voltage_v(numbers)), strict=True))
-    rows = _complete_rows(numbers, series, all_needed=plain)
+    rows = numbers.complete_rows(series)
     steps_s = np.diff(series["time"][rows])
     if not plain and (steps_s <= 0).all() and steps_s.any():  # newest first
         rows = rows[::-1]
@@ -108,20 +111,7 @@ def _run(path: Path, numbers: Numbers) -> LabRun:
     else:
         current_a = _discharge_positive(numbers, current_a, voltage_v, rows)
     temperature_c, measured = _temperature_c(numbers, rows)
-    return LabRun(path, time_s, current_a, voltage_v, temperature_c, measured, tuple(table.notes))
-
-
-def _complete_rows(numbers: Numbers, series: dict[str, Floats], all_needed: bool) -> np.ndarray:
-    table = numbers.table
-    complete = np.isfinite(list(series.values())).all(axis=0)
-    if not complete.all():
-        row = int(np.argmin(complete))
-        lacking = next(table.columns[name].heading for name, values in series.items() if math.isnan(values[row]))
-        problem = f"{table.at(row)} has no value under `{lacking}`"
-        if all_needed or not complete.any():
-            raise InputError(f"{problem}.")
-        table.notes.append(f"{problem}. Rows left out for that: {np.sum(~complete)}.")
-    return np.flatnonzero(complete)
+    return LabRun(path, time_s, current_a, voltage_v, temperature_c, measured, table.all_notes)
 
 
 def _current_a(numbers: Numbers) -> Floats:
@@ -140,19 +130,24 @@ def _current_a(numbers: Numbers) -> Floats:
 def _voltage_v(numbers: Numbers) -> Floats:
     in_millivolts = numbers.unit("voltage") is None and np.nanmax(numbers.raw("voltage"), initial=0) > 1000
     voltage_v = numbers.converted("voltage", assumed=Unit(1e-3 if in_millivolts else 1))
-    for row in np.flatnonzero(np.isfinite(voltage_v) & ~_within(voltage_v, VOLTAGE_RANGE_V))[:1]:
+    impossible = np.isfinite(voltage_v) & ~_within(voltage_v, VOLTAGE_RANGE_V)
+    if impossible.sum() > max(1, _MOST_GLITCHES * len(voltage_v)):
+        row = np.argmax(impossible)
         raise InputError(
             f"{numbers.table.at(row)}: {voltage_v[row]:g} V is not the voltage of one cell. "
             "Give its unit with `--unit voltage=mV`, or name a cell's column with `--column voltage=HEADING`."
         )
-    return voltage_v
+    return np.where(impossible, np.nan, voltage_v)
 
 
 def _discharge_positive(numbers: Numbers, current_a: Floats, voltage_v: Floats, rows: np.ndarray) -> Floats:
     table, positive = numbers.table, numbers.options.positive
     if positive is not None or not current_a.any():
         return -current_a if positive is Positive.CHARGE else current_a
-    if "state" in table.texts and (stated := by_states(current_a, state_signs(table.texts["state"])[rows])) is not None:
+    if (
+        "state" in table.texts
+        and (stated := by_states(current_a, state_signs(table.texts["state"].tolist())[rows])) is not None
+    ):
         return stated
     if sign := by_response(current_a, voltage_v):
         return sign * current_a
@@ -190,7 +185,11 @@ def _sweep(path: Path, numbers: Numbers) -> Sweep:
     frequency_hz = numbers.converted("frequency", assumed=Unit(1))
     real_ohm = numbers.converted("real", assumed=numbers.unit("imaginary"))
     imaginary_ohm = numbers.converted("imaginary", assumed=numbers.unit("real"))
-    rows = np.flatnonzero((frequency_hz > 0) & (real_ohm > 0) & np.isfinite(imaginary_ohm))
+    rows = numbers.complete_rows(dict(zip(SWEEP, (frequency_hz, real_ohm, imaginary_ohm), strict=True)))
+    # Rows of no frequency are the cycler's own, from before and after the sweep.
+    for row in rows[(frequency_hz[rows] > 0) & (real_ohm[rows] <= 0)]:
+        table.bad.add(Flaw.NO_VALUE, table.at(row), "the real impedance is not above zero")
+    rows = rows[(frequency_hz[rows] > 0) & (real_ohm[rows] > 0)]
     if not len(rows):
         raise InputError(f"{table.place}: no row has a frequency and a real impedance above zero.")
     voltage_v = _voltage_v(numbers)[rows[0]] if "voltage" in table.columns else math.nan
@@ -199,7 +198,7 @@ def _sweep(path: Path, numbers: Numbers) -> Sweep:
     # Files give the imaginary part with either sign, and every cell is capacitive at low frequencies.
     sign = -1 if np.median(imaginary_ohm[rows[: len(rows) // 2 + 1]]) > 0 else 1
     impedance_ohm = real_ohm[rows] + 1j * sign * imaginary_ohm[rows]
-    return Sweep(path, frequency_hz[rows], impedance_ohm, float(voltage_v), float(temperature_c), tuple(table.notes))
+    return Sweep(path, frequency_hz[rows], impedance_ohm, float(voltage_v), float(temperature_c), table.all_notes)
 
 
 def _within(values: Floats, span: tuple[float, float]) -> np.ndarray:

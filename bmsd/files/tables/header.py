@@ -2,21 +2,23 @@
 
 import re
 from collections.abc import Iterator
-from operator import itemgetter
+from functools import partial
+from itertools import takewhile
 from typing import Final, NamedTuple
 
+import numpy as np
+
 from bmsd.errors import InputError, suggestion
-from bmsd.files.tables.sheets import Sheet
+from bmsd.files.tables.dates import moment
+from bmsd.files.tables.notation import begins_like_a_value
+from bmsd.files.tables.rows import BadRows, Body
+from bmsd.files.tables.sheets import MAX_TITLE_LINES, Sheet, refuse_if_wide
 from bmsd.files.tables.table import Column, Schema, Table
 from bmsd.files.tables.units import folded, units_of
 
-_MAX_TITLE_LINES: Final = 1000
 _MAX_LINES_BEFORE_DATA: Final = 20
-_MAX_LINE_CHARACTERS: Final = 100_000
-_COMMENT: Final = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # and not a spreadsheet's error
-_NUMBER_START: Final = re.compile(r"""[\s'"=(]*[-+−–]?[.,]?\d""")
-# A number, a duration or a moment, and nothing else.
-_VALUE: Final = re.compile(r"[-+−]?[.,]?\d[\d.,:]*([eE][-+]?\d+)?|\d{4}-\d\d-\d\d[T ][-+\d:.,Z]+")
+# A number or a duration, and nothing else.
+_VALUE: Final = re.compile(r"[-+−]?[.,]?\d[\d.,:]*([eE][-+]?\d+)?")
 
 
 class _Header(NamedTuple):
@@ -43,7 +45,7 @@ class _Header(NamedTuple):
     @property
     def heads_values(self) -> bool:
         """Some row has all that is needed. Under a title that only reads like headings, none does."""
-        return any(all(key < len(row) and _is_number(row[key]) for key in self.keys) for row in self.below)
+        return any(all(key < len(row) and begins_like_a_value(row[key]) for key in self.keys) for row in self.below)
 
 
 def find_table(place: str, sheets: list[Sheet], schema: Schema) -> Table:
@@ -53,22 +55,21 @@ def find_table(place: str, sheets: list[Sheet], schema: Schema) -> Table:
         whole = [header for sheet in sheets if (header := _bare_header(sheet, schema))] or whole
     if not whole:
         raise _no_table(place, headers, schema)
-    chosen = max(whole, key=lambda header: (header.heads_values, len(header.sheet.lines)))
+    chosen = max(whole, key=lambda header: (header.heads_values, header.sheet.height))
     for quantity in schema.named.keys() - chosen.candidates.keys():
         raise _no_column(chosen, quantity, schema)
     columns = _with_units(chosen, _unambiguous(chosen))
-    table = Table(chosen.sheet.place, columns, {quantity: [] for quantity in columns}, [])
     # A long test runs on over several sheets.
     parts = [chosen] if chosen.sheet.separator else [each for each in whole if each.headings == chosen.headings]
-    for part in parts:
-        _take_rows(part, table)
-    if not table.texts[next(iter(columns))]:
+    table = _take_rows(parts, columns)
+    if not any(len(lines) for _, lines in table.origins):
+        table.bad.refuse_if_common(0)
         raise InputError(f"{chosen.sheet.at(chosen.line)}: there are no rows of data below these headings.")
     return table
 
 
-def is_value(cell: str) -> bool:
-    return _VALUE.fullmatch(cell.strip()) is not None
+def _is_value(cell: str) -> bool:
+    return _VALUE.fullmatch(cell.strip()) is not None or moment(cell) is not None
 
 
 def _best_header(sheet: Sheet, schema: Schema) -> _Header | None:
@@ -78,7 +79,7 @@ def _best_header(sheet: Sheet, schema: Schema) -> _Header | None:
     for line, cells in enumerate(_first_rows(sheet)):
         if whole and _is_data(cells, whole[0].keys):
             break
-        if len(cells) < 2 or sum(map(_is_number, cells)) > len(cells) / 2:
+        if len(cells) < 2 or sum(map(begins_like_a_value, cells)) > len(cells) / 2:
             continue
         header = _Header(sheet, line, [cell.strip() for cell in cells], schema.recognise(cells), schema.kinds)
         has_data = not header.missing and any(_is_data(row, header.keys) for row in header.below)
@@ -90,17 +91,19 @@ def _bare_header(sheet: Sheet, schema: Schema) -> _Header | None:
     """As if headings without units stood above the first row of values."""
     kind = schema.kinds[0]
     for line, cells in enumerate(_first_rows(sheet)):
-        if len(cells) == len(kind) and all(map(is_value, cells)):
+        if len(cells) == len(kind) and all(map(_is_value, cells)):
             columns = {quantity: [Column(position, quantity, "")] for position, quantity in enumerate(kind)}
-            return _Header(sheet, line - 1, list(kind), columns, schema.kinds)
+            # What stands right above in as many columns may be headings, but may as well be a bad row.
+            above = (len(row) == len(kind) for row in reversed(list(sheet.rows(0, line))))
+            return _Header(sheet, line - 1 - sum(takewhile(bool, above)), list(kind), columns, schema.kinds)
     return None
 
 
 def _first_rows(sheet: Sheet) -> Iterator[list[str]]:
-    for line, content in enumerate(sheet.lines[:_MAX_TITLE_LINES]):
-        if len(content) > _MAX_LINE_CHARACTERS:
-            return
-        yield next(sheet.rows(line, line + 1))
+    for line, row in enumerate(sheet.rows(0, MAX_TITLE_LINES)):
+        if sheet.separator != " ":
+            refuse_if_wide(sheet.at(line), len(row))
+        yield row
 
 
 def _information(header: _Header) -> tuple[bool, int, int, int]:
@@ -112,14 +115,11 @@ def _distance(header: _Header) -> tuple[int, bool, int]:
     return len(header.missing), header.sheet.separator == " ", -len(header.headings)
 
 
-def _is_number(cell: str) -> bool:
-    return _NUMBER_START.match(cell) is not None
-
-
 def _is_data(row: list[str], keys: list[int]) -> bool:
     """It has a time or a frequency, or else both of the other values."""
-    first, *others = (key < len(row) and _is_number(row[key]) for key in keys)
-    return first or all(others)
+    if keys[0] < len(row) and begins_like_a_value(row[keys[0]]):
+        return True
+    return all(key < len(row) and begins_like_a_value(row[key]) for key in keys[1:])
 
 
 def _unambiguous(header: _Header) -> dict[str, Column]:
@@ -145,32 +145,20 @@ def _with_units(header: _Header, columns: dict[str, Column]) -> dict[str, Column
     return columns
 
 
-def _take_rows(header: _Header, table: Table) -> None:
-    sheet, keys, width = header.sheet, header.keys, len(header.headings)
-    pick = itemgetter(*(column.position for column in table.columns.values()))
-    lines: list[int] = []
-    picked, strays, usual_width = [], [], 0
-    for line, row in enumerate(sheet.rows(header.line + 1), start=header.line + 1):
-        if not _is_data(row, keys) or _COMMENT.match(row[0]):
-            if lines and any(map(str.strip, row)):
-                strays.append(line)
-        elif len(row) > width and any(map(_is_number, row[width:])):
-            hint = " Commas cannot both separate columns and mark decimals: save it with semicolons."
-            raise InputError(
-                f"{sheet.at(line)}: {len(row)} values under {width} headings.{hint if sheet.separator == ',' else ''}"
-            )
-        elif sheet.unfinished and line == len(sheet.lines) - 1 and len(row) < min(usual_width, width):
-            table.notes.append(f"{sheet.at(line)} is cut off, and is left out.")
-        else:
-            usual_width = len(row)
-            lines.append(line)
-            picked.append(pick(row if len(row) >= width else row + [""] * width))
-    if strays:
-        others = f", as are {len(strays) - 1} more" if len(strays) > 1 else ""
-        table.notes.append(f"{sheet.at(strays[0])} holds no data, and is left out{others}.")
-    table.origins.append((sheet, lines))
-    for index, texts in enumerate(table.texts.values()):
-        texts += [row[index].strip() for row in picked]
+def _take_rows(parts: list[_Header], columns: dict[str, Column]) -> Table:
+    """Only the columns that are wanted are kept, and packed, at 16 bytes for most values."""
+    bad, origins = BadRows(), []
+    pieces: dict[str, list[np.ndarray]] = {quantity: [] for quantity in columns}
+    for part in parts:
+        body = Body(part.sheet, part.line, part.headings, partial(_is_data, keys=part.keys))
+        for chunk in part.sheet.chunks():
+            rows = dict(body.rows(chunk, bad))
+            origins.append((part.sheet, np.fromiter(rows, np.int64, len(rows))))
+            for quantity, column in columns.items():
+                texts = [row[column.position].strip() for row in rows.values()]
+                pieces[quantity].append(np.array(texts, np.dtypes.StringDType()))
+    whole = {quantity: np.concatenate(pieces.pop(quantity)) for quantity in columns}
+    return Table(parts[0].sheet.place, columns, whole, origins, bad)
 
 
 def _no_table(place: str, headers: list[_Header], schema: Schema) -> InputError:

@@ -1,45 +1,50 @@
-"""Numbers as people and spreadsheets write them, in the units that bmsd uses."""
+"""The columns of a table that is held whole, as numbers in the units that bmsd uses."""
 
-import math
-import re
 from contextlib import suppress
 from typing import Final
 
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.files.tables.options import DecimalMark, ReadOptions
+from bmsd.files.tables.notation import (
+    MARKS,
+    column_mark,
+    either_reading,
+    first_doubtful,
+    is_missing,
+    number,
+    table_mark,
+    unit_of_cells,
+)
+from bmsd.files.tables.options import ReadOptions
+from bmsd.files.tables.rows import Flaw
 from bmsd.files.tables.table import Table
 from bmsd.files.tables.units import Unit, folded, unit_names, units_of
 from bmsd.kernels.arrays import Floats
 
-_MARKS: Final = {DecimalMark.POINT: ".", DecimalMark.COMMA: ","}
-_OTHER_MARK: Final = {".": ",", ",": "."}
-_NO_VALUE: Final = {"", "-", "--", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
-_TIDY: Final = str.maketrans("−–", "--", " \u00a0\u202f\u2009'’\"=")
-# A value that shows its decimal mark, because that mark cannot be grouping its thousands.
-_GROUPED: Final = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in _OTHER_MARK.items()
-}
-_PLAIN: Final = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
-_ROWS_SNIFFED: Final = 5000
+_ROWS_SNIFFED: Final = 2000
 
 
 class Numbers:
-    """Reads a table's columns with the one decimal mark that it uses throughout."""
-
-    def __init__(self, table: Table, options: ReadOptions) -> None:
+    def __init__(self, table: Table, options: ReadOptions, mark_if_unsure: str = "") -> None:
         self.table, self.options = table, options
-        self._mark = _MARKS[options.decimal_mark] if options.decimal_mark else _decimal_mark(table)
+        self._read: dict[str, Floats] = {}
+        self._samples = {
+            quantity: texts[:: len(texts) // _ROWS_SNIFFED + 1].tolist()
+            for quantity, texts in table.texts.items()
+            if units_of(quantity)
+        }
+        for quantity, texts in self._samples.items():
+            if not table.columns[quantity].unit and (unit := folded(unit_of_cells(texts))) in units_of(quantity):
+                table.columns[quantity] = table.columns[quantity]._replace(unit=unit)
+        shown = table_mark((texts, self._is_small(quantity)) for quantity, texts in self._samples.items())
+        self._mark = shown or mark_if_unsure
 
     def raw(self, quantity: str) -> Floats:
-        """In the file's unit, and NaN where it has no value."""
-        texts = self.table.texts[quantity]
-        if self._mark == ".":
-            with suppress(ValueError):
-                values = np.array(texts, np.float64)
-                return np.where(np.isfinite(values), values, np.nan)
-        return np.array([self._number(text, quantity, row) for row, text in enumerate(texts)])
+        """In the file's unit, and NaN where it has no number."""
+        if quantity not in self._read:
+            self._read[quantity] = self._parse(quantity)
+        return self._read[quantity]
 
     def unit(self, quantity: str) -> Unit | None:
         given = self.options.units.get(quantity)
@@ -57,41 +62,41 @@ class Numbers:
             f"Give its unit with `--unit {quantity}=UNIT`, one of {unit_names(quantity)}."
         )
 
-    def _number(self, text: str, quantity: str, row: int) -> float:
-        digits, other = text.translate(_TIDY), _OTHER_MARK[self._mark]
-        if digits.casefold() in _NO_VALUE:
-            return math.nan
-        if digits.startswith("(") and digits.endswith(")"):  # an accountant's minus
-            digits = f"-{digits[1:-1]}"
-        if other in digits and _GROUPED[other].fullmatch(digits):
-            digits = digits.replace(other, "")
-        if other not in digits:
+    def complete_rows(self, series: dict[str, Floats]) -> np.ndarray:
+        """Those that have all of these. The others are counted as bad."""
+        table = self.table
+        known = np.isfinite(list(series.values()))
+        complete = known.all(axis=0)
+        for row in np.flatnonzero(~complete):
+            quantity = list(series)[np.argmin(known[:, row])]
+            text, heading = table.texts[quantity][row], table.columns[quantity].heading
+            if is_missing(text):
+                table.bad.add(Flaw.NO_VALUE, table.at(row), f"no value under `{heading}`")
+            else:
+                table.bad.add(Flaw.UNREADABLE, table.at(row), f"`{text:.40}` under `{heading}` is no {quantity}")
+        table.bad.refuse_if_common(int(complete.sum()))
+        return np.flatnonzero(complete)
+
+    def _is_small(self, quantity: str) -> bool:
+        """No cell has a thousand volts or degrees, and no vehicle such a speed."""
+        in_volts = (quantity, self.table.columns[quantity].unit) == ("voltage", "v")
+        return in_volts or quantity in ("speed", "temperature", "ambient")
+
+    def _parse(self, quantity: str) -> Floats:
+        texts, sample = self.table.texts[quantity], self._samples[quantity]
+        if self.options.decimal_mark:
+            mark = MARKS[self.options.decimal_mark]
+        elif self._is_small(quantity):
+            mark = ""
+        elif not (mark := column_mark(sample) or self._mark) and (digits := first_doubtful(sample, ",")):
+            row = next(row for row, text in enumerate(texts) if digits in text or first_doubtful([text], ","))
+            raise InputError(
+                f"{self.table.at(row)}: {either_reading(digits)}. "
+                "Settle it with `--decimal-mark comma` or `--decimal-mark point`."
+            )
+        if mark != "," and not (np.strings.find(texts, "_") >= 0).any():  # Python would read 3_7 as 37
             with suppress(ValueError):
-                value = float(digits.replace(",", "."))
-                return value if math.isfinite(value) else math.nan
-        hint = f", with `{self._mark}` as the decimal mark. `--decimal-mark` sets it" if other in digits else ""
-        heading = self.table.columns[quantity].heading
-        raise InputError(f"{self.table.at(row)}: `{text:.40}` under `{heading}` is not a number{hint}.")
-
-
-def _decimal_mark(table: Table) -> str:
-    shown = dict.fromkeys(_OTHER_MARK, 0)
-    doubtful = None
-    for quantity, texts in table.texts.items():
-        for row in range(0, len(texts), len(texts) // _ROWS_SNIFFED + 1) if units_of(quantity) else ():
-            digits = texts[row].translate(_TIDY)
-            for mark in _OTHER_MARK if _PLAIN.fullmatch(digits) else ():
-                if mark not in digits:
-                    continue
-                # No cell has a thousand volts.
-                if not _GROUPED[mark].fullmatch(digits) or (quantity, table.columns[quantity].unit) == ("voltage", "v"):
-                    shown[mark] += 1
-                elif mark == ",":
-                    doubtful = doubtful or (row, digits)
-    if doubtful and not any(shown.values()):
-        row, digits = doubtful
-        raise InputError(
-            f"{table.at(row)}: `{digits}` may be {digits.replace(',', '.')} or {digits.replace(',', '')}. "
-            "Settle it with `--decimal-mark comma` or `--decimal-mark point`."
-        )
-    return "," if shown[","] > shown["."] else "."
+                values = texts.astype(np.float64)
+                return np.where(np.isfinite(values), values, np.nan)
+        unit = self.table.columns[quantity].unit
+        return np.fromiter((number(text, mark, unit) for text in texts), np.float64, len(texts))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from numbers import Real
-from typing import Final, TypeVar
+from typing import Final, NamedTuple, TypeVar
 
 from bmsd.errors import wrong_kind
 
@@ -31,6 +31,15 @@ class ReadOptions:
     positive: Positive | None = None
     temperature_c: float | None = None  # for files that have none
     decimal_mark: DecimalMark | None = None
+
+
+class TableOptions(NamedTuple):
+    """For a pack's table, as under [table]. Whatever is None is worked out from the file."""
+
+    time: str | None = None
+    time_unit: str | None = None
+    decimal_mark: str | None = None
+    date_order: str | None = None
 
 
 def read_options(

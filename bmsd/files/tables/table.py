@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from bmsd.files.tables.rows import BadRows
 from bmsd.files.tables.sheets import Sheet
 
 
@@ -26,19 +29,24 @@ class Schema(NamedTuple):
 
 @dataclass
 class Table:
-    """The text of the recognised columns. Every list has one entry for each row of data."""
+    """The text of the recognised columns. Every array has one entry for each row of data."""
 
     place: str
     columns: dict[str, Column]
-    texts: dict[str, list[str]]
-    origins: list[tuple[Sheet, list[int]]]
+    texts: dict[str, np.ndarray]
+    origins: list[tuple[Sheet, np.ndarray]]  # the lines of the rows
+    bad: BadRows
     notes: list[str] = field(default_factory=list)
 
-    def at(self, row: int) -> str:
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return (*self.bad.notes, *self.notes)
+
+    def at(self, row: int | np.integer) -> str:
         for sheet, lines in self.origins:
             if row < len(lines):
-                return sheet.at(lines[row])
-            row -= len(lines)
+                return sheet.at(int(lines[row]))
+            row = row - len(lines)
         return self.place
 
     def has(self, quantities: tuple[str, ...]) -> bool:

@@ -1,23 +1,18 @@
 """The time column: a count in some unit, a duration such as 1:02:03.5, or a date with its time of day."""
 
 import math
-import re
-from datetime import date
 from typing import Final
 
 import numpy as np
 
 from bmsd.errors import InputError
+from bmsd.files.tables.dates import DAY_S, SERIAL_DATES, SERIAL_OF_1970, clock, date_order, moment, moments_s
 from bmsd.files.tables.numbers import Numbers
 from bmsd.kernels.arrays import Floats
 
-_DAY_S: Final = 86400.0
-_UNITS_S: Final = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": _DAY_S}
-_CLOCK: Final = r"(?P<h>\d+):(?P<m>\d+)(?::(?P<s>\d+(?:[.,]\d*)?))?\s*(?P<half>[ap]\.?m\.?)?"
-_DURATION: Final = re.compile(rf"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[-. :](?=\d+:\d+:)))?{_CLOCK}", re.IGNORECASE)
-_MOMENT: Final = re.compile(
-    rf"(?P<date>\d+[-/.]\d+[-/.]\d+)[T,\s]+{_CLOCK}\s*(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<zone_m>\d\d)?)?", re.IGNORECASE
-)
+_UNITS_S: Final = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_S}
+_ROWS_SNIFFED: Final = 50
+_LONGEST_SERIAL_STEP: Final = 0.004  # six minutes; nothing logs a battery every 4 ms
 # Cyclers stamp the rows around a step change slightly out of order.
 _JITTER_S: Final = 1.0
 # A count without a unit is taken for seconds only if it then looks like a test.
@@ -25,21 +20,36 @@ _USUAL_STEP_S: Final = (0.01, 60.0)
 _SHORTEST_USUAL_TEST_S: Final = 600.0
 
 
-def read_time_s(numbers: Numbers) -> Floats:
-    """NaN where a row has none."""
-    table = numbers.table
-    texts = table.texts["time"]
-    first = next(filter(None, texts), "")
-    if _MOMENT.fullmatch(first):
-        time_s = _moments_s(texts)
-    elif ":" in first:
-        time_s = _durations_s(texts, numbers)
-    else:
-        return numbers.raw("time") * _unit_s(numbers)
-    for row in np.flatnonzero(np.isnan(time_s)):
-        if texts[row]:
-            raise InputError(f"{table.at(int(row))}: `{texts[row]:.40}` is no time like the first, `{first}`.")
-    return time_s
+def read_time_s(numbers: Numbers, plain_s: float | None = None) -> Floats:
+    """NaN where a row has none. `plain_s` is the unit to assume for a bare count, and for the last field of 10:05."""
+    texts = numbers.table.texts["time"]
+    first = texts[texts != ""][:_ROWS_SNIFFED].tolist()
+    if 2 * sum(moment(text) is not None for text in first) > len(first):
+        return _moments_s(texts)
+    if 2 * sum(":" in text for text in first) > len(first):
+        return _durations_s(numbers, plain_s)
+    counts = numbers.raw("time")
+    if numbers.unit("time") is None and are_serial_dates(counts[np.isfinite(counts)]):
+        heading = numbers.table.columns["time"].heading
+        numbers.table.notes.append(f"{numbers.table.place}: `{heading}` is taken as a spreadsheet's dates, in days.")
+        return _from_first(serial_dates_s(counts))
+    return counts * (plain_s if plain_s and numbers.unit("time") is None else _unit_s(numbers))
+
+
+def are_serial_dates(counts: Floats) -> bool:
+    """Days since 1900, as a spreadsheet keeps dates. Seconds since midnight are as large, but step otherwise."""
+    steps = np.abs(np.diff(counts))
+    if not steps.any() or not SERIAL_DATES[0] <= np.median(counts) <= SERIAL_DATES[1]:
+        return False
+    seconds, thousandths = counts * DAY_S, counts * 1e3
+    if (np.abs(thousandths - thousandths.round()) < 1e-4).all():
+        return False
+    return bool(np.median(steps[steps > 0]) < _LONGEST_SERIAL_STEP or np.median(abs(seconds - seconds.round())) < 0.01)
+
+
+def serial_dates_s(days: Floats) -> Floats:
+    """As Unix time, to the millisecond, which is all that a spreadsheet keeps."""
+    return ((days - SERIAL_OF_1970) * DAY_S).round(3)
 
 
 def in_order(time_s: Floats, numbers: Numbers, rows: np.ndarray) -> Floats:
@@ -82,50 +92,29 @@ def _unit_s(numbers: Numbers) -> float:
     return 1.0
 
 
-def _durations_s(texts: list[str], numbers: Numbers) -> Floats:
-    matches = [_DURATION.fullmatch(text) for text in texts]
-    if matches[0] and matches[0]["s"] is None and not matches[0]["half"]:
-        raise InputError(f"{numbers.table.at(0)}: `{texts[0]}` may be h:m or m:s. Save the time as h:m:s.")
-    time_s = np.array([int(each["days"] or 0) * _DAY_S + _clock_s(each) if each else math.nan for each in matches])
+def _durations_s(numbers: Numbers, plain_s: float | None) -> Floats:
+    texts = numbers.table.texts["time"]
+    time_s, two_fields = np.fromiter((clock(text) or (math.nan, 0) for text in texts), (np.float64, 2), len(texts)).T
+    known = np.flatnonzero(np.isfinite(time_s))
+    if plain_s is not None:
+        time_s[two_fields > 0] *= plain_s / 60
+    elif len(known) and two_fields[known].all():
+        raise InputError(
+            f"{numbers.table.at(known[0])}: `{texts[known[0]]}` may be h:m or m:s. Save the time as h:m:s."
+        )
     # A time of day starts again at midnight.
-    midnights = (np.diff(time_s, prepend=time_s[0]) < 3600 - _DAY_S) & (np.nanmax(time_s, initial=0) < _DAY_S)
-    return time_s + _DAY_S * np.cumsum(midnights)
+    if np.nanmax(time_s, initial=0) < DAY_S:
+        time_s[known[1:]] += DAY_S * np.cumsum(np.diff(time_s[known]) < 3600 - DAY_S)
+    return time_s
 
 
-def _clock_s(match: re.Match[str]) -> float:
-    hours = int(match["h"])
-    if match["half"]:
-        hours = hours % 12 + (12 if match["half"][0] in "pP" else 0)
-    return 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
+def _moments_s(texts: np.ndarray) -> Floats:
+    """Seconds from the first."""
+    # A date lasts for many rows, so a share of them shows all that matter.
+    sample = map(moment, [*texts[:: len(texts) // 20_000 + 1], texts[-1]])
+    return _from_first(moments_s(texts, date_order(dict.fromkeys(each[0] for each in sample if each)).likeliest))
 
 
-def _moments_s(texts: list[str]) -> Floats:
-    """Seconds from the first. Of day-first and month-first, the right one leaves no gap of weeks at midnight."""
-    matches = [_MOMENT.fullmatch(text) for text in texts]
-    clock_s = np.array([_clock_s(each) - _zone_s(each) if each else math.nan for each in matches])
-    dates = [each["date"] if each else "" for each in matches]
-    readings = []
-    for day_first in (True, False):
-        days = {text: _day_number(text, day_first) for text in set(dates)}
-        numbered = np.array([days[text] for text in dates])
-        if len(known := np.flatnonzero(np.isfinite(numbered))):
-            readings.append((numbered - numbered[known[0]]) * _DAY_S + (clock_s - clock_s[known[0]]))
-    return min(
-        readings, key=lambda each: (np.isnan(each).sum(), np.nansum(np.abs(np.diff(each)))), default=clock_s * np.nan
-    )
-
-
-def _zone_s(match: re.Match[str]) -> float:
-    zone = match["zone"] or "+0"
-    return 3600 * int(zone) + 60 * int(zone[0] + (match["zone_m"] or "0"))
-
-
-def _day_number(text: str, day_first: bool) -> float:
-    try:
-        first, second, third = map(int, re.split("[-/.]", text))
-        if first > 31:
-            return date(first, second, third).toordinal()
-        day, month = (first, second) if day_first else (second, first)
-        return date(third if third > 99 else 2000 + third, month, day).toordinal()
-    except (ValueError, OverflowError):
-        return math.nan
+def _from_first(unix_s: Floats) -> Floats:
+    """To the microsecond, below which so large a number holds only its rounding."""
+    return (unix_s - unix_s[np.argmax(np.isfinite(unix_s))]).round(6)

@@ -19,8 +19,10 @@ def _units(*rows: tuple[str, Unit]) -> dict[str, Unit]:
 _OHMS: Final = _units(("ohm ohms ω", Unit(1)), ("mohm mohms milliohm mω", Unit(1e-3)), ("uohm μohm μω", Unit(1e-6)))
 UNITS: Final = {
     "time": _units(
-        ("s sec secs second seconds hms hhmmss hminsms hmins", Unit(1)),
-        ("ms msec millis milliseconds", Unit(1e-3)),
+        ("s sec secs second seconds sek sekunden hms hhmmss hminsms hmins 秒 с сек", Unit(1)),
+        ("ms msec msecs millis millisecond milliseconds 毫秒 мс", Unit(1e-3)),
+        ("us μs usec micros microseconds", Unit(1e-6)),
+        ("ns nsec nanos nanoseconds", Unit(1e-9)),
         ("min mins minute minutes", Unit(60)),
         ("h hr hrs hour hours", Unit(3600)),
         ("d day days", Unit(86400)),
@@ -41,6 +43,12 @@ UNITS: Final = {
     "real": _OHMS,
     "imaginary": _OHMS,
 }
+_OTHER_UNITS: Final = "w kw mw wh kwh ah mah kv kohm pct percent degreec degreesc degreescelsius millivolts milliamps"
+# `cell_min` and `module_d` end in no unit, so these count only in brackets or apart from a name.
+_NAME_LIKE: Final = {*UNITS["time"], *UNITS["speed"], "c1", "oc", "m", "km", "rpm", "nm", "bar", "kpa", "в", "а", "мв"}
+_KNOWN: Final = {name for units in UNITS.values() for name in units} | {*_OTHER_UNITS.split()} | _NAME_LIKE
+_IN_BRACKETS: Final = re.compile(r"[(\[{【]([^()\[\]{}]*)[)\]}】]")
+_LAST_WORD: Final = re.compile(r"(?:[/_,.\s-]|(?=[°%]))((?:deg[ _]?|° ?)?[^/_,.\s-]+)$", re.IGNORECASE)
 _MEASURED_LIKE: Final = {"ambient": "temperature"}
 
 
@@ -57,3 +65,28 @@ def unit_names(quantity: str) -> str:
 
 def units_of(quantity: str) -> dict[str, Unit]:
     return UNITS.get(_MEASURED_LIKE.get(quantity, quantity), {})
+
+
+def is_unit(text: str) -> bool:
+    return len(text) < 24 and (folded(text) in _KNOWN or text.strip("()[] ") == "%")
+
+
+def unit_in(heading: str) -> str:
+    """As it is spelt in `Cell 1 (mV)`, `current_a`, `T1 [°C]` or `U/V`. Empty if there is none."""
+    heading = unicodedata.normalize("NFKC", heading.replace("º", "°").replace("Â°", "°")).strip()
+    for inside in reversed(_IN_BRACKETS.findall(heading)):
+        if is_unit(inside):
+            return inside.replace(" ", "")
+    last = _LAST_WORD.search(heading)
+    return last[1] if last and is_unit(last[1]) and folded(last[1]) not in _NAME_LIKE else ""
+
+
+def without_brackets(heading: str) -> str:
+    return _IN_BRACKETS.sub("", unicodedata.normalize("NFKC", heading)).strip()
+
+
+def is_row_of_units(row: list[str]) -> bool:
+    cells = [cell for cell in map(str.strip, row) if cell]
+    if any(cell.lstrip("-+")[:1].isdigit() and "/" not in cell for cell in cells):
+        return False
+    return 2 * sum(is_unit(cell) or not cell.strip("-–") or cell[0] in "[(" for cell in cells) >= max(len(cells), 1)
