@@ -3,10 +3,11 @@
 import io
 import logging
 import math
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Final
 
 import can
 
@@ -14,31 +15,53 @@ from bmsd.errors import InputError
 from bmsd.logs.source import Entry, Source, batches
 from bmsd.records.frames import ERROR, EXTENDED, FD, ID_MASK, MAX_DATA_BYTES, REMOTE, Frames
 
-_HEADER_LINES = 100
+_HEAD_BYTES: Final = 1 << 16
+_ASC_BASE: Final = re.compile(r"\s*base\s+(hex|dec)(\s+timestamps\s+relative)?", re.IGNORECASE)
+_ASC_EVENT: Final = re.compile(r"\s*(\d+[.,]\d+|\d+(?=\s+\d+\s+\w+\s+[RT]x))\s+(\S.*)")
+_ASC_FRAME: Final = re.compile(r"CANFD|\d+\s*$|\d+\s+(ErrorFrame|[0-9a-f]+x?\b|\S+\s+[RT]x\b)", re.IGNORECASE)
+_ASC_REMARK: Final = re.compile(r"\s*($|\x1a|//|date |base |(no )?internal events|(begin|end) trigger)", re.IGNORECASE)
+_TRC_REMARK: Final = re.compile(r"\s*($|\x1a|;|\S+\s+\S+\s+(\d+\s+)?(Warng|Error|ST|E[RV]|EC|FFFFFFFF)\b)")
 
 logging.getLogger("can.io").setLevel(logging.ERROR)
 
 
 class _Lines(io.TextIOBase):
-    """A text file that can be handed to a new reader, header first, after a line has made the old one fail."""
+    """A header, and lines that are meant as frames. Counts those that a reader passes over in silence, or fails at."""
 
-    def __init__(self, source: Source) -> None:
-        self._lines, self._header, self._again = source.lines(), list[str](), list[str]()
-        self.number = 0
-        self.in_header = True
+    def __init__(self, source: Source, header: list[str], lines: Iterator[str]) -> None:
+        self._source, self._header, self._lines = source, header, lines
+        self._again = list(header)
+        self._unread: tuple[int, str] | None = None
 
     def __next__(self) -> str:  # type: ignore[override]
         if self._again:
-            return self._again.pop(0)
-        line = next(self._lines) + "\n"
-        self.number += 1
-        self.in_header &= not line.lstrip()[:1].isdigit() and self.number < _HEADER_LINES
-        if self.in_header:
-            self._header.append(line)
-        return line
+            return self._again.pop(0) + "\n"
+        self._skip()
+        line = next(self._lines)
+        self._unread = self._source.line, line
+        return line + "\n"
 
-    def rewind_header(self) -> None:
+    def take(self, message: can.Message) -> bool:
+        whole = (
+            message.is_remote_frame
+            or message.is_error_frame
+            or len(message.data) >= min(message.dlc, 64 if message.is_fd else 8)
+        )
+        if whole and self._unread:
+            self._source.took(self._unread[1])
+            self._unread = None
+        return whole
+
+    def start_again(self) -> bool:
+        """For a new reader, unless it was the header that made the old one fail."""
         self._again = list(self._header)
+        return self._skip()
+
+    def _skip(self) -> bool:
+        unread, self._unread = self._unread, None
+        if unread:
+            self._source.skip(unread[0])
+        return unread is not None
 
     def close(self) -> None:
         """Each reader closes its file when it ends."""
@@ -53,19 +76,47 @@ def entries_of(messages: Iterable[can.Message]) -> Iterator[Entry]:
             yield message.timestamp, int(message.arbitration_id) & ID_MASK, str(message.channel), flags, data
 
 
-def read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]]) -> Iterator[Frames]:
+def read_asc(source: Source) -> Iterator[Frames]:
+    head = source.head(_HEAD_BYTES)
+    base = next(filter(None, map(_ASC_BASE.match, head)), None)
+    relative = bool(base and base[2])
+    times_s = [float(event[1].replace(",", ".")) for event in map(_ASC_EVENT.match, head) if event]
+    if relative and len(set(times_s)) > 5 and times_s == sorted(times_s):
+        source.note("the header calls the times relative, but they only grow, and are taken to count from the start")
+        relative = False
+
+    def frame_lines() -> Iterator[str]:
+        time_s = 0.0
+        for line in source.lines():
+            if event := _ASC_EVENT.match(line):
+                stamp = event[1].replace(",", ".")
+                # A relative time counts from the event before, be that a frame or not.
+                time_s += float(stamp)
+                if _ASC_FRAME.match(event[2]):
+                    yield f"{time_s:.9f} {event[2]}" if relative else f"{stamp}{'.0' * ('.' not in stamp)} {event[2]}"
+            elif not _ASC_REMARK.match(line):
+                source.skip(source.line)
+
+    header = [f"base {base[1].lower() if base else 'hex'}", "internal events logged"]
+    return _read_text_log(source, can.ASCReader, _Lines(source, header, frame_lines()))
+
+
+def read_trc(source: Source) -> Iterator[Frames]:
+    settings = (line.strip() for line in source.head(_HEAD_BYTES) if line.startswith(";$"))
+    header = [line.replace(",", ".") if "STARTTIME" in line else line for line in settings]
+    lines = (line.replace(",", ".") for line in source.lines() if not _TRC_REMARK.match(line))
+    return _read_text_log(source, can.TRCReader, _Lines(source, header, lines))
+
+
+def _read_text_log(source: Source, reader: Callable[[Any], Iterable[can.Message]], lines: _Lines) -> Iterator[Frames]:
     def entries() -> Iterator[Entry]:
-        lines, failed_at = _Lines(source), -1
         while True:
             try:
-                yield from entries_of(reader(lines))
+                yield from entries_of(filter(lines.take, reader(lines)))
                 return
             except Exception:  # the readers let anything through
-                if lines.in_header or lines.number == failed_at:
+                if not lines.start_again():
                     return
-                failed_at = lines.number
-                source.skip(lines.number)
-                lines.rewind_header()
 
     return batches(entries(), source.bus_of)
 

@@ -28,7 +28,9 @@ def read_logs(
     paths: Sequence[Path], config: Config, notes: list[str], advance: Callable[[float], object]
 ) -> list[Stretch]:
     """`advance` is told what share of all the bytes each batch of frames took."""
-    logs = sorted((Log([path], config.buses, _RESET_S) for path in paths), key=lambda log: (log.first_s, log.paths))
+    whole = Log(paths, config.buses, _RESET_S)
+    notes += whole.notes
+    logs = sorted(whole.each_file(), key=lambda log: (log.first_s, log.paths))
     size = sum(log.size for log in logs)
     stretches: list[Stretch] = []
     for log in logs:
