@@ -1,4 +1,4 @@
-"""DBC files, and finding a signal in them by name."""
+"""CAN databases, and finding a signal in them by name."""
 
 import functools
 import itertools
@@ -10,15 +10,17 @@ from typing import Final, NamedTuple
 
 from cantools.database.can import Message, Signal
 
-from bmsd.canbus.dbc_file import Dbc, parse_dbc
+from bmsd.canbus.database_file import parse_database
+from bmsd.canbus.dbc_file import Dbc
 from bmsd.canbus.fields import bytes_needed, field_of, raw_range
+from bmsd.canbus.repeats import without_repeats
 from bmsd.errors import suggestion
 from bmsd.files import shipped
 from bmsd.files.text import read_text
 
 MAX_DBC_MEGABYTES: Final = 16
 _MAX_ALTERNATIVES: Final = 4096
-_CONDITION: Final = re.compile(r"(\w+)=(-?(?:0[xX][0-9a-fA-F]+|\d+))")
+_CONDITION: Final = re.compile(r"(\w+)\s*=\s*(-?(?:0[xX][0-9a-fA-F]+|\d+))")
 
 
 class Condition(NamedTuple):
@@ -41,10 +43,11 @@ class Located(NamedTuple):
     def selections(self) -> list[tuple[Condition, ...]]:
         """Each set of multiplexer and index values under which the signal is in the frame, outermost first."""
         levels: list[list[Condition]] = []
-        signal = self.signal
+        signal, indexed = self.signal, {index.signal.name for index in self.indices}
         while signal.multiplexer_signal is not None and len(levels) < len(self.message.signals):
             parent = signal_in(self.message, signal.multiplexer_signal)
-            levels.insert(0, [Condition(parent, raw) for raw in signal.multiplexer_ids or ()])
+            if parent.name not in indexed:
+                levels.insert(0, [Condition(parent, raw) for raw in signal.multiplexer_ids or ()])
             signal = parent
         chosen = list(itertools.islice(itertools.product(*levels), _MAX_ALTERNATIVES + 1))
         if len(chosen) > _MAX_ALTERNATIVES:
@@ -56,7 +59,7 @@ def load_dbc(path: Path) -> Dbc:
     return _parsed(read_text(path, MAX_DBC_MEGABYTES), path)
 
 
-_parsed = functools.lru_cache(maxsize=8)(parse_dbc)
+_parsed = functools.lru_cache(maxsize=8)(parse_database)
 
 
 def signal_in(message: Message, name: str) -> Signal:
@@ -75,6 +78,16 @@ def fits(message: Message, signal: Signal) -> bool:
     return 0 < signal.length <= 64 and bytes_needed(field_of(signal)) <= message.length <= 64
 
 
+def _refuse_another_page(located: Located) -> None:
+    """An index may go beyond the multiplexer values that the DBC lists, but not onto another signal's."""
+    message, signal = located.message, located.signal
+    for index, raw in located.indices:
+        if index.name == signal.multiplexer_signal and raw not in (signal.multiplexer_ids or ()):
+            page = (each for each in message.signals if each.multiplexer_signal == index.name)
+            if other := next((each for each in page if raw in (each.multiplexer_ids or ())), None):
+                raise ValueError(f"with {index.name}={raw}, {message.name} holds {other.name} and not {signal.name}")
+
+
 def condition_in(message: Message, text: str) -> Condition:
     found = _CONDITION.fullmatch(text)
     if not found:
@@ -91,9 +104,10 @@ class Catalogue:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         files = [load_dbc(path) for path in dict.fromkeys(paths)]
-        self.messages = [message for file in files for message in file.messages]
+        self.messages, aliases, conflicts = without_repeats(tuple(each for file in files for each in file.messages))
         self.warnings = [warning for file in files for warning in file.warnings]
-        self._flaws = {name: flaw for file in files for name, flaw in file.flaws.items()}
+        self._flaws = {name: flaw for file in files for name, flaw in file.flaws.items()} | conflicts
+        self.warnings += [f"{name} is left out: {flaw}." for name, flaw in conflicts.items()]
         self._files = ", ".join(path.name for path in paths)
         self._by_name: dict[str, list[Message]] = defaultdict(list)
         self._by_signal: dict[str, list[Message]] = defaultdict(list)
@@ -102,6 +116,8 @@ class Catalogue:
             self._by_name[message.name].append(message)
             for name in dict.fromkeys(signal.name for signal in message.signals):
                 self._by_signal[name].append(message)
+        for name, message in aliases:
+            self._by_name[name].append(message)
 
     def message(self, name: str) -> Message:
         """By its name, or by its ID in hexadecimal."""
@@ -129,7 +145,9 @@ class Catalogue:
         self._refuse_if_flawed(qualified)
         message = self.message(message_name) if message_name else self._message_with(signal_name)
         self._refuse_if_flawed(f"{message.name}.{signal_name}")
-        return Located(message, signal_in(message, signal_name), tuple(condition_in(message, each) for each in indices))
+        signal, conditions = signal_in(message, signal_name), tuple(condition_in(message, each) for each in indices)
+        _refuse_another_page(located := Located(message, signal, conditions))
+        return located
 
     def shortest_name(self, located: Located) -> str:
         indices, message, signal = located.name.rpartition(":")[0], located.message, located.signal.name

@@ -3,6 +3,8 @@
 The slots are the Inputs, then the cell voltages, then the temperatures.
 """
 
+import copy
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,10 +14,11 @@ import numpy as np
 from cantools.database.can import Message, Signal
 
 from bmsd.canbus import reference_frames
-from bmsd.canbus.dbc import Catalogue, Condition, Located, condition_in
-from bmsd.canbus.decoder import ANY_BUS, Reading
+from bmsd.canbus.dbc import Catalogue, Condition, Located, condition_in, signal_in
+from bmsd.canbus.decoder import ANY_BUS, Direction, Reading
 from bmsd.canbus.fields import field_of, raw_range
 from bmsd.canbus.guards import build_guard
+from bmsd.canbus.j1939 import pattern_of
 from bmsd.canbus.units import AMPERE, CELSIUS, EXAMPLES, OHM, VOLT, conversion
 from bmsd.config.root import Config
 from bmsd.config.signals import (
@@ -53,8 +56,9 @@ class Kind(NamedTuple):
 _CURRENT: Final = Kind(AMPERE, -30e3, 30e3, 0.5)
 _HIGH_VOLTAGE: Final = Kind(VOLT, -6e3, 6e3)
 _TEMPERATURE: Final = Kind(CELSIUS, -39.9, 200.0, 10.0)
+EXTREMES: Final = ("cell_voltage_min", "cell_voltage_max")
 KINDS: Final = {
-    "cell_voltage": Kind(VOLT, 0.1, 5.5, 3.0),
+    **dict.fromkeys(("cell_voltage", *EXTREMES), Kind(VOLT, 0.1, 5.5, 3.0)),
     "temperature": _TEMPERATURE,
     "ambient_temperature": _TEMPERATURE,
     "current": _CURRENT,
@@ -113,7 +117,7 @@ def resolve_mapping(config: Config) -> Mapping:
     catalogue, cells = Catalogue(config.dbc), config.pack.series
     readings: list[Reading] = []
     timeouts_s: dict[int, float] = {}
-    covers: list[Bools] = [np.zeros((0, cells), np.bool_)]
+    covers: list[Bools] = [np.zeros((0, config.cell_channels), np.bool_)]
 
     def take(key: str, source: Source, first_slot: int) -> int:
         found = _readings(config, catalogue, key, source, first_slot)
@@ -121,28 +125,38 @@ def resolve_mapping(config: Config) -> Mapping:
         timeouts_s.update(dict.fromkeys((reading.slot for reading in found), _timeout_s(config, key, source)))
         return len(found)
 
+    def take_one(key: str, slot: int) -> None:
+        with blaming(config, f"signals.{key}"):
+            for source in _sources(config, key):
+                if (count := take(key, source, slot)) != 1:
+                    raise ValueError(f"names {count} signals, where one is wanted")
+
     slot = FIRST_CELL
     cell_sources: list[tuple[int, float | None]] = []
-    with blaming(config, "signals.cell_voltage"):
-        for source in _sources(config, "cell_voltage"):
-            assert isinstance(source, CellVoltages)
-            cell_sources.append((take("cell_voltage", source, slot), source.lag_s))
-            slot += cell_sources[-1][0]
-        _require_every_cell(slot - FIRST_CELL, cells)
+    if config.signals.extremes_only:
+        for key in EXTREMES:
+            take_one(key, slot)
+            slot += 1
+        cell_sources.append((len(EXTREMES), None))
+    else:
+        with blaming(config, "signals.cell_voltage"):
+            for source in _sources(config, "cell_voltage"):
+                assert isinstance(source, CellVoltages)
+                cell_sources.append((take("cell_voltage", source, slot), source.lag_s))
+                slot += cell_sources[-1][0]
+            _require_every_cell(slot - FIRST_CELL, cells)
     with blaming(config, "signals.temperature"):
         for source in _sources(config, "temperature"):
             assert isinstance(source, Temperatures)
             count = take("temperature", source, slot)
             slot += count
-            if slot - FIRST_CELL - cells > MAX_SENSORS:
+            if slot - FIRST_CELL - config.cell_channels > MAX_SENSORS:
                 raise ValueError(f"more than the {MAX_SENSORS} sensors that bmsd reads")
             covers.append(_covers(source, count, cells))
+            if config.signals.extremes_only:  # they may be anywhere in the pack
+                covers[-1] = np.tile(covers[-1].any(axis=1, keepdims=True), len(EXTREMES))
     for signal in Input:
-        key = signal.name.lower()
-        with blaming(config, f"signals.{key}"):
-            for source in _sources(config, key):
-                if (count := take(key, source, signal.value)) != 1:
-                    raise ValueError(f"names {count} signals, where one is wanted")
+        take_one(signal.name.lower(), signal.value)
 
     by_slot = unknown(slot)
     by_slot[list(timeouts_s)] = list(timeouts_s.values())
@@ -163,9 +177,10 @@ def _require_every_cell(count: int, cells: int) -> None:
         raise ValueError("names no signal. Map the cell voltages, or let `bmsd init` draft the mapping")
     if count != cells:
         hint = "List the unused ones under `skip`, or run `bmsd init --log` to find them"
-        raise ValueError(
-            f"matches {count} signals, but pack.series is {cells}. {hint if count > cells else ''}".strip()
-        )
+        if count < cells:
+            keys = " and ".join(f"signals.{key}" for key in EXTREMES)
+            hint = f"If they are the lowest and the highest cell, map them as {keys}" * (count == len(EXTREMES))
+        raise ValueError(f"matches {count} signals, but pack.series is {cells}. {hint}".strip())
 
 
 def _timeout_s(config: Config, key: str, source: Source) -> float:
@@ -204,10 +219,32 @@ def _readings(config: Config, catalogue: Catalogue, key: str, source: Source, fi
     if key == "pack_voltage" and isinstance(source, Analogue) and not (source.range or config.in_control):
         # Beside another BMS the sensor may sit behind open contactors, where 0 V is a reading.
         source = source.model_copy(update={"range": (_HIGH_VOLTAGE.low, _HIGH_VOLTAGE.high)})
-    return [
-        reading_of(key, source, each, slot)._replace(bus=bus, valid_when=valid_when)
-        for slot, (each, valid_when) in enumerate(kept, start=first_slot)
-    ]
+
+    @functools.cache
+    def pattern(message: Message) -> int:
+        # A stranger's frames must not close contactors.
+        return pattern_of(message, source.source_address, catalogue.messages, may_guess=not config.in_control)
+
+    readings = []
+    for slot, (each, valid_when) in enumerate(kept, start=first_slot):
+        reading = reading_of(key, source, each, slot)
+        if isinstance(source, Current) and source.negative_when is not None:
+            where, raw = _direction(catalogue, each, source.negative_when)
+            reading = reading._replace(direction=Direction(where, raw, pattern(where.message)))
+        readings.append(reading._replace(bus=bus, valid_when=valid_when, pattern=pattern(each.message)))
+    return readings
+
+
+def _direction(catalogue: Catalogue, magnitude: Located, condition: str) -> tuple[Located, int]:
+    """It is looked for in the magnitude's own message first."""
+    name, equals, raw = (part.strip() for part in condition.rpartition("="))
+    if not equals:
+        raise ValueError(f"`negative_when` is `{condition}`, and not a condition such as `Direction=1`")
+    if any(signal.name == name for signal in magnitude.message.signals):
+        where = magnitude._replace(signal=signal_in(magnitude.message, name))
+    else:
+        where = catalogue.locate(name)
+    return where, condition_in(where.message, f"{where.signal.name}={raw}").raw
 
 
 def _validity_flags(source: Source, located: list[Located]) -> list[tuple[Condition, ...]]:
@@ -223,6 +260,8 @@ def _validity_flags(source: Source, located: list[Located]) -> list[tuple[Condit
 
 
 def reading_of(key: str, source: Source, located: Located, slot: int) -> Reading:
+    if isinstance(source, Analogue) and source.signed is not None:
+        located = located._replace(signal=_with_sign(located.signal, source.signed))
     kind, signal = KINDS.get(key, Kind()), located.signal
     invalid = _placeholders(key, source, signal) if source.invalid is None else source.invalid
     codes = [(raw, math.nan) for raw in invalid]
@@ -239,6 +278,14 @@ def reading_of(key: str, source: Source, located: Located, slot: int) -> Reading
         if not raw_range(field_of(signal))[0] <= raw < 2**signal.length:
             raise ValueError(f"the {signal.length} bits of {signal.name} never hold the raw value {raw}")
     return reading._replace(codes=tuple(codes))
+
+
+def _with_sign(signal: Signal, signed: bool) -> Signal:
+    if signal.is_float and not signed:
+        raise ValueError(f"{signal.name} is a floating-point number, which always has a sign. Remove `signed`")
+    changed = copy.copy(signal)
+    changed.is_signed = signed
+    return changed
 
 
 def _placeholders(key: str, source: Source, signal: Signal) -> tuple[int, ...]:

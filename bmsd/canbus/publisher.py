@@ -91,7 +91,7 @@ class Publisher:
             self.schedule = schedule_for(self.writings, resolve_protections(config, catalogue))
         self._scalars = attrgetter(*(scalar.path for scalar in SCALARS.values()))
         self._pack_scalars = struct.Struct(f"{len(SCALARS)}d").pack_into
-        self._values = unknown(_FIRST_BLEED + config.pack.series * (1 + len(CELL_COLUMNS)))
+        self._values = unknown(_FIRST_BLEED + config.cell_channels * (1 + len(CELL_COLUMNS)))
         self._buffer = self._values.data
         self._standing: tuple[Fault, ...] | None = None
         self._frames = frames = empty_frames(len(self.schedule.rows))
@@ -146,7 +146,7 @@ def _writings(config: Config, catalogue: Catalogue) -> list[Writing]:
     if config.output.bus is None and not config.in_control:
         return []
     bus = 0 if config.output.bus is None else bus_index(config, config.output.bus)
-    cells, writings = config.pack.series, []
+    cells, writings = 0 if config.signals.extremes_only else config.pack.series, []
     is_sealed = functools.cache(lambda message: declared_protection(message) is not None)
     for name, slot, factor, offset in _reference_signals(cells):
         target = catalogue.locate(name)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.canbus.current_history import note_current
-from bmsd.canbus.decoder import Plan, decode_frame, plan_for
+from bmsd.canbus.decoder import Plan, decode_frame, patterns_of, plan_for
 from bmsd.canbus.guards import ABSENT
+from bmsd.canbus.j1939 import identifiers_of
 from bmsd.canbus.lag import longest_lag_s
 from bmsd.canbus.mapping import FIRST_CELL, blaming, resolve_mapping
 from bmsd.canbus.pairing import Pairing, pair_readings
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.root import Config
-from bmsd.kernels.arrays import NO_CELL, Bools, Floats
+from bmsd.kernels.arrays import NO_CELL, Bools, Floats, Ints, unknown
 from bmsd.kernels.jit import bind, inline, kernel
 from bmsd.kernels.structs import Table, table
 from bmsd.records.believed import NO_SIGNAL
@@ -25,6 +26,7 @@ from bmsd.records.stored_arrays import packed, unpacked
 
 _CURRENT, _REQUEST, _CLEAR = Input.CURRENT.value, Input.REQUEST.value, Input.CLEAR_FAULTS.value
 _ROUNDING_S = 1e-6
+_PACK_SENSOR_ERROR = 0.03
 
 
 class _Totals(NamedTuple):
@@ -32,6 +34,7 @@ class _Totals(NamedTuple):
     charged_ah: float = 0.0
     last_a: float = 0.0
     frames: int = 0
+    ticks: int = 0
     counted: int = _CURRENT
     request: float = math.nan
     request_heard: float = math.nan
@@ -44,12 +47,14 @@ class _Derived(NamedTuple):
     protected: Bools
     requests: Changes
     pairing: Pairing
+    spans: Floats  # [slot, lowest and highest]
+    span_ticks: Ints  # to which each belongs
 
 
 class Sensors:
     def __init__(self, config: Config) -> None:
         self.mapping = mapping = resolve_mapping(config)
-        cells, slots = config.pack.series, len(mapping.timeouts_s)
+        cells, slots = config.cell_channels, len(mapping.timeouts_s)
         with blaming(config, "signals"):
             self.plan, self.messages = plan_for(mapping.readings, slots, len(config.buses), mapping.protections)
         self.channels = channels = Channels.unmapped(slots)._replace(timeout_s=mapping.timeouts_s)
@@ -59,6 +64,9 @@ class Sensors:
         measured.inputs, measured.cell_voltage, measured.temperature = (
             Channels._make(array[part] for array in channels) for part in parts
         )
+        spans = unknown(slots, 2)
+        measured.cell_voltage_span, measured.temperature_span = (spans[part] for part in parts[1:])
+        measured.extremes_only, self._series = config.signals.extremes_only, config.pack.series
         measured.sensor_covers[:] = mapping.covers
         guards = zip(self.messages, self.plan.guards["checksum"], strict=True)
         protected = {message for (_, message), checksum in guards if checksum != ABSENT}
@@ -72,12 +80,21 @@ class Sensors:
         counts, lags_s = zip(*mapping.cell_sources, strict=True)
         sources = np.repeat(np.arange(len(counts)), counts)
         self.pairing = Pairing.allocate(measured, sources, np.array(lags_s, float), config.ratings.discharge_current_a)
-        derived = _Derived(totals, measured.input_protected, measured.requests, self.pairing)
+        derived = _Derived(
+            totals, measured.input_protected, measured.requests, self.pairing, spans, np.zeros(slots, np.int64)
+        )
         self._read = bind(_read, self.plan, channels, derived, example=(0.0, empty_frames(0), _CURRENT))
 
-    def wanted_ids(self, bus_index: int) -> list[tuple[int, bool]]:
-        """The ID, and whether it is extended, of each message that is read on this bus."""
-        return [(message.frame_id, message.is_extended_frame) for bus, message in self.messages if bus == bus_index]
+    def wanted_ids(self, bus_index: int) -> list[tuple[int, bool]] | None:
+        """Each ID that is read on this bus, and whether it is extended. None if they are too many to list."""
+        wanted = []
+        for (bus, message), pattern in zip(self.messages, patterns_of(self.plan), strict=True):
+            if bus == bus_index:
+                if (ids := identifiers_of(pattern)) is None:
+                    return None
+                wanted += [(can_id, message.is_extended_frame) for can_id in ids]
+        # Two filters that pass one frame would deliver it twice.
+        return list(dict.fromkeys(wanted))
 
     def read(self, now_s: float, received: Frames, current_signal: int = _CURRENT) -> Measurements:
         """Charge is counted by `current_signal`, the sensor that was believed at the last tick."""
@@ -89,7 +106,22 @@ class Sensors:
             (measured.discharged_ah, measured.charged_ah, measured.frames, measured.clear_presses),
             (measured.frames_rejected, measured.counter_errors, measured.checksum_errors),
         ) = self._read(now_s, as_frames(received), current_signal)
+        if measured.extremes_only:
+            self._stand_for_the_pack(now_s)
         return measured
+
+    def _stand_for_the_pack(self, now_s: float) -> None:
+        """The sum is the pack voltage, as long as the extremes allow it. Else every cell is put midway between them."""
+        measured, pack_v = self.measured, self.measured.fresh(Input.PACK_VOLTAGE, now_s)
+        measured.lowest_cell = measured.highest_cell = NO_CELL
+        middle_v = self._series * measured.cell_sum_v / 2
+        reach_v = self._series * (measured.cell_voltage_max_v - measured.cell_voltage_min_v) / 2
+        measured.cell_sum_v = pack_v if abs(pack_v - middle_v) <= reach_v + _PACK_SENSOR_ERROR * middle_v else middle_v
+        if math.isnan(middle_v):  # one extreme says nothing of the other
+            measured.cell_voltage_min_v, measured.cell_voltage_max_v = (
+                volts if now_s - time_s <= timeout_s else math.nan
+                for volts, time_s, timeout_s in zip(*measured.cell_voltage[:3], strict=True)
+            )
 
     def save(self) -> Saved:
         return {name: packed(array) for name, array in self._learnt().items()}
@@ -124,9 +156,19 @@ def _take_request(derived: _Derived, request: float, after_silence: bool) -> Non
 
 
 @inline
+def _widen_span(derived: _Derived, slot: int, value: float) -> None:
+    spans, tick = derived.spans, derived.totals[0].ticks
+    if derived.span_ticks[slot] != tick:
+        derived.span_ticks[slot], spans[slot, 0], spans[slot, 1] = tick, value, value
+    else:
+        spans[slot, 0], spans[slot, 1] = min(spans[slot, 0], value), max(spans[slot, 1], value)
+
+
+@inline
 def _take_frames(plan: Plan, channels: Channels, derived: _Derived, now_s: float, frames: Frames, counted: int) -> None:
     totals, history = derived.totals[0], derived.pairing.history
     totals.frames += len(frames)
+    totals.ticks += 1
     if counted != totals.counted:
         totals.counted, totals.last_a = counted, channels.value[max(counted, 0)]
         if counted != NO_SIGNAL and channels.samples[counted]:
@@ -137,7 +179,9 @@ def _take_frames(plan: Plan, channels: Channels, derived: _Derived, now_s: float
         for position in range(decode_frame(plan, channels, frames[index], time_s)):
             slot, held_s = plan.touched[position], time_s - plan.before_s[position]
             value, after_silence = channels.value[slot], not held_s <= channels.timeout_s[slot]
-            if slot == counted:
+            if slot >= FIRST_CELL:
+                _widen_span(derived, slot, value)
+            elif slot == counted:
                 note_current(history, time_s, value, channels.timeout_s[slot])
                 # What flowed in a longer silence is unknown.
                 if held_s > 0.0 and not after_silence:

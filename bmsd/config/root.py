@@ -66,6 +66,22 @@ class Config(Section):
     def in_control(self) -> bool:
         return self.mode == "control"
 
+    @property
+    def cell_channels(self) -> int:
+        """How many cell voltages are read. Each has a column in the stages' records."""
+        return 2 if self.signals.extremes_only else self.pack.series
+
+    @model_validator(mode="after")
+    def _extremes_suffice(self) -> Self:
+        if self.signals.extremes_only and self.in_control:
+            raise ValueError(
+                'mode = "control" needs every cell\'s voltage, since nothing could check signals.cell_voltage_min and '
+                'cell_voltage_max. Map signals.cell_voltage, or set mode = "observe"'
+            )
+        if self.signals.extremes_only and isinstance(self.pack.busbar_resistance_ohm, tuple):
+            raise ValueError("pack.busbar_resistance_ohm must be one figure, since the extremes name no cell")
+        return self
+
     @model_validator(mode="after")
     def _curve_suits_the_ratings(self) -> Self:
         if self.pack.cell_ocv is not None:

@@ -188,3 +188,17 @@ class Signals(Section):
     charger_fault: Annotated[Switch | None, _Optional] = None
     ambient_temperature: Annotated[Analogue | None, _Optional] = None
     protected: dict[str, Protection] = Field(default_factory=dict)  # by message
+
+    @property
+    def extremes_only(self) -> bool:
+        """The pack sends its lowest and its highest cell, and no other."""
+        return self.cell_voltage_min is not None
+
+    @model_validator(mode="after")
+    def _cells_or_their_extremes(self) -> Self:
+        ends = self.cell_voltage_min, self.cell_voltage_max
+        if any(ends) and not all(end and end.name for end in ends):
+            raise ValueError("`cell_voltage_min` and `cell_voltage_max` go together, and each needs a signal's name")
+        if any(ends) and self.cell_voltage:
+            raise ValueError("`cell_voltage_min` and `cell_voltage_max` stand in place of `cell_voltage`. Remove them")
+        return self

@@ -95,10 +95,10 @@ class Balancer:
             out.bleed_plan_ah,
             out.bleed,
             out.bleed_a,
-            records(pack.series, paused_at=0, asked_a=0.0, doubt=0.0),
-            np.zeros(pack.series),
-            np.zeros(pack.series),
-            np.zeros(pack.series),
+            records(config.cell_channels, paused_at=0, asked_a=0.0, doubt=0.0),
+            np.zeros(config.cell_channels),
+            np.zeros(config.cell_channels),
+            np.zeros(config.cell_channels),
             constants,
         )
         self._balance = bind(_balance, state, example=(0.0, 0.0, False, False))

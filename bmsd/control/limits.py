@@ -91,6 +91,7 @@ class LimitControl:
     ) -> None:
         ratings, settings = config.ratings, config.limits
         self._out, self._in_control = out, config.in_control
+        self._cells_per_extreme = config.pack.series / config.cell_channels if measured.extremes_only else None
         self._has_thermistors = bool(measured.sensor_covers.any())
         self._save_interval_s = config.store.save_interval_s
         self._model = zlib.crc32(cell.tables.curves.round(5).tobytes() + cell.tables.surfaces.round(7).tobytes())
@@ -105,7 +106,7 @@ class LimitControl:
             temperature_max_c=np.array([ratings.discharge_temperature_max_c, ratings.charge_temperature_max_c]),
         )
         anode = anode_of(cell)
-        cautious = estimated.cells._replace(soh_resistance=unknown(config.pack.series))
+        cautious = estimated.cells._replace(soh_resistance=unknown(config.cell_channels))
         self.state = state = _State(
             VoltageLimiter.allocate(cell, cautious, np.array(config.pack.busbar_resistance_ohm)),
             anode or Anode(np.ones(2), np.ones(2), 0.0, 0.0, 0.0, 0.0, 0.0),
@@ -145,6 +146,10 @@ class LimitControl:
         self._has_allowed = self._has_allowed or bool(self._found_a.any())
         self._shares, self._published_s = shares, now_s
         self._publish(elapsed_s, *shares, int(Constraint.CHARGER_PLUGGED if plugged else causes[0]), int(causes[1]))
+        if self._cells_per_extreme is not None:
+            for limits in (self._out.discharge, self._out.charge):
+                limits.power_w *= self._cells_per_extreme
+                limits.cell[:] = NO_CELL
 
     def own_discharge_a(self, horizon: Horizon) -> float:
         """What the pack could give, were it not for faults, the contactors or a plug."""

@@ -52,6 +52,7 @@ class Controller:
         self._remaining_wh = bind(
             remaining_wh, cell.tables, *cells, config.ratings.cell_voltage_min_v, example=(self._recent.load,)
         )
+        self._cells_per_channel = config.pack.series / config.cell_channels
         anode = anode_of(cell)
         self._sei_stress = None if anode is None else bind(sei_stress, anode, example=(0.0,) * 4)
         self._due = Every(config.rates.health_s)
@@ -104,14 +105,17 @@ class Controller:
 
     def _decide_slowly(self, tick: Tick, duration_s: float) -> None:
         estimated, out = tick.estimated, self._out
-        self.balancer.update(tick, duration_s)
+        if not tick.measured.extremes_only:
+            self.balancer.update(tick, duration_s)
         if self._config.in_control:
             self.charging.update(tick, duration_s, self.balancer.busy)
             self.thermal.update(tick, duration_s, self.limits.own_discharge_a(Horizon.PULSE_30S))
             self.charging.command(tick)
         if estimated.rested_s < _PARKED_S and not out.charger_on:
             self._recent.add(duration_s, estimated.current_a)
-        out.energy_wh, out.energy_available_wh, out.energy_available_sigma_wh = self._remaining_wh(self._recent.load)
+        out.energy_wh, out.energy_available_wh, out.energy_available_sigma_wh = (
+            self._cells_per_channel * energy_wh for energy_wh in self._remaining_wh(self._recent.load)
+        )
         if self._sei_stress is not None:
             lagged_a = -estimated.cells.polarisation_a.item(DIFFUSION_PAIR, 0)
             temperature_c = tick.health.core_temperature_max_c

@@ -1,6 +1,6 @@
 """Whether the pack voltage is the pack's. Beside another BMS, its sensor may sit behind contactors that are open.
 
-It then reads anything from zero up to the pack's voltage. In control, such a sensor is the link voltage.
+It then reads anything from zero up to a charger's voltage. In control, such a sensor is the link voltage.
 """
 
 import math
@@ -8,6 +8,7 @@ from typing import Final
 
 from bmsd.kernels.jit import kernel
 from bmsd.kernels.structs import Record
+from bmsd.plausibility.extremes import nearest_sum_v
 from bmsd.plausibility.state import State
 from bmsd.records.freshness import fresh
 from bmsd.records.measurements import Input
@@ -17,6 +18,19 @@ _AGREES: Final = 0.03  # of the sum of the cells
 _DISCHARGED: Final = 0.25
 _LIVE_V: Final = 0.1
 _STEADY, _STEADY_S = 0.003, 3.0  # a link that is cut off sinks faster, up to a time constant of 1000 s
+_SUNK: Final = 0.01  # since it last agreed
+_REBOUND_S: Final = 60.0
+_PRECHARGE_S, _PRECHARGED = 10.0, 1.05
+
+
+@kernel
+def _sum_v(state: State, reading_v: float) -> float:
+    volts, sum_v = state.seen.voltage.value, 0.0
+    if state.memory.pack.extremes_only:
+        return nearest_sum_v(state, volts[0], volts[1], reading_v)
+    for voltage_v in volts:
+        sum_v += voltage_v
+    return sum_v
 
 
 @kernel
@@ -32,16 +46,22 @@ def judge_pack_voltage(state: State) -> None:
         pack.pack_v = pack.witness_v = math.nan
     if not abs(reading_v - pack.steady_v) <= _STEADY * reading_v:
         pack.steady_v, pack.steady_s = reading_v, inputs.time_s[_PACK]
-    sum_v = 0.0
-    for voltage_v in state.seen.voltage.value:
-        sum_v += voltage_v
-    share = reading_v / sum_v
-    if abs(share - 1.0) < _AGREES / 2:
-        pack.agreed_v = reading_v
-    if abs(pack.current_a) > pack.idle_a:
+    share, loaded = reading_v / _sum_v(state, reading_v), abs(pack.current_a) > pack.idle_a
+    agrees = abs(share - 1.0) < _AGREES / 2
+    if agrees:
+        pack.agreed_v, pack.flowed_s = reading_v, pack.now_s if loaded else pack.flowed_s
+    # Opened under load, the link keeps the loaded voltage or follows a charger, while the cells rebound.
+    pack.parted = not (agrees or loaded) and (pack.parted or pack.now_s - pack.flowed_s < _REBOUND_S)
+    if loaded:
+        risen = pack.switched and _PRECHARGED * pack.idled_v < reading_v and share < 1.0 - _AGREES
+        if risen and pack.now_s - pack.idled_s < _PRECHARGE_S:
+            pack.pack_v = pack.witness_v = math.nan
         return
+    pack.idled_s, pack.idled_v = pack.now_s, reading_v
+    if pack.parted:
+        pack.pack_v = math.nan
     if not share > 1.0 - _AGREES:
-        pack.switched |= share < _DISCHARGED or reading_v < (1.0 - _AGREES) * pack.agreed_v
+        pack.switched |= share < _DISCHARGED or reading_v < (1.0 - _SUNK) * pack.agreed_v
         if pack.switched or inputs.time_s[_PACK] - pack.steady_s < _STEADY_S:
             pack.pack_v = pack.witness_v = math.nan
     # The first volts that a link loses would pass for one cell's.

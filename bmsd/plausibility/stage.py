@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
+
 from bmsd.cell.model import PackCell
 from bmsd.config.root import Config
-from bmsd.kernels.arrays import NO_CELL
+from bmsd.kernels.arrays import NO_CELL, Floats
 from bmsd.kernels.jit import bind, kernel
 from bmsd.plausibility.cell_sum import learn_anew
 from bmsd.plausibility.cell_voltages import judge_cells, take_cell_readings
 from bmsd.plausibility.currents import judge_currents
+from bmsd.plausibility.extremes import believe_extremes
 from bmsd.plausibility.link_and_relays import judge_circuit
 from bmsd.plausibility.pack_voltage import comparable_v, judge_pack_voltage
 from bmsd.plausibility.start_up_values import screen_start_up_values
@@ -48,6 +51,12 @@ class Plausibility:
         ) = self._judge(now_s, is_open, closed, closed and last.purpose is Request.DRIVE)
         return out
 
+    def passed_range(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest sample of each cell and then each thermistor, without start-up values."""
+        channels = self.state.cell_screen.channels, self.state.sensor_screen.channels
+        lowest, highest = (np.concatenate([each[end] for each in channels]) for end in ("lowest", "highest"))
+        return lowest, highest
+
     def save(self) -> Saved:
         """A step shows only as it happens, so a restart must not forget it."""
         pack = self.state.memory.pack
@@ -85,7 +94,11 @@ def _judge(state: State, now_s: float, is_open: bool, closed: bool, driving: boo
     take_cell_readings(state)
     judge_currents(state)
     judge_pack_voltage(state)
-    stands_in = judge_cells(state) > 0 and not math.isnan(pack.sum_v)
+    stands_in = False
+    if pack.extremes_only:
+        believe_extremes(state)
+    else:
+        stands_in = judge_cells(state) > 0 and not math.isnan(pack.sum_v)
     judge_circuit(state)
     currents = pack.current_a, pack.signal, pack.zeroed_a, pack.unmeasured_a
     plugged = pack.plug_read and not state.contradicted[_PLUG]

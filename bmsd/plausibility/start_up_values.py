@@ -24,6 +24,9 @@ _ROUND_K: Final = 5.0
 _MANY: Final = 8  # cells
 _JUMP_V, _JUMP_K = 0.05, 5.0
 _RAMP_V_PER_S, _RAMP_K_PER_S = 0.005, 0.5
+_RAMP_S: Final = (
+    2.0  # however slow the samples, a value further from the next than this much of a ramp is not borne out
+)
 _BOOTING_S, _SLOWEST_BOOT_S = 10.0, 120.0
 _NEAR_K: Final = 2.0
 _MISMATCH: Final = 0.025  # of the sum of the cells: short of what `cell_sum_mismatch` takes
@@ -42,13 +45,24 @@ def _is_multiple(value: float, step: float) -> bool:
 
 
 @inline
+def _widen(channel: Record, value: float) -> None:
+    if not math.isnan(value):
+        channel.lowest, channel.highest = min(channel.lowest, value), max(channel.highest, value)
+
+
+@inline
 def _sift(screen: Screen, index: int, pack: Record, starts: bool, harmless: bool, ramp_per_s: float) -> None:
     """Passes a channel's latest sample on, or withholds it."""
     sent, passed, withheld, channel = screen.sent, screen.passed, screen.withheld, screen.channels[index]
     if sent.samples[index] != channel.sample:
         change, span_s = sent.value[index] - channel.last, sent.time_s[index] - channel.last_s
         ramps = abs(change) > ramp_per_s * span_s and not change * channel.change < 0.0
-        withheld[index] = harmless and (starts or (withheld[index] and ramps))
+        was_withheld, withheld[index] = withheld[index], harmless and (starts or (withheld[index] and ramps))
+        if not (withheld[index] or was_withheld):
+            _widen(channel, screen.spans[index, 0])
+            _widen(channel, screen.spans[index, 1])
+        elif not withheld[index] and channel.change == 0.0 and abs(change) <= ramp_per_s * min(span_s, _RAMP_S):
+            _widen(channel, channel.last)  # it was round, and true
         channel.first = channel.first if channel.sample else sent.value[index]
         channel.unchanged &= sent.value[index] == channel.first
         channel.sample, channel.last, channel.last_s = sent.samples[index], sent.value[index], sent.time_s[index]
@@ -59,12 +73,14 @@ def _sift(screen: Screen, index: int, pack: Record, starts: bool, harmless: bool
     if not withheld[index]:
         passed.value[index], passed.time_s[index] = sent.value[index], sent.time_s[index]
         passed.samples[index], channel.retracted = sent.samples[index], False
+        _widen(channel, sent.value[index])
 
 
 @inline
 def _retract(screen: Screen, index: int) -> None:
     screen.passed.time_s[index] = -math.inf
     screen.withheld[index] = screen.channels[index].retracted = True
+    screen.channels[index].lowest, screen.channels[index].highest = math.inf, -math.inf
 
 
 @kernel

@@ -23,23 +23,26 @@ class Screen(NamedTuple):
     """Signals as they were sent, and without the boards' start-up values."""
 
     sent: Channels
+    spans: Floats
     passed: Channels
     withheld: Bools
     channels: Records
 
     @classmethod
-    def over(cls, sent: Channels, withheld: Bools) -> Self:
+    def over(cls, sent: Channels, spans: Floats, withheld: Bools) -> Self:
         passed = Channels.unmapped(len(withheld))._replace(timeout_s=sent.timeout_s)
         channels = records(
             len(withheld),
             **dict.fromkeys(("first", "last", "last_s"), math.nan),
+            lowest=math.inf,  # of all that has been passed on
+            highest=-math.inf,
             sample=0,
             change=0.0,
             unchanged=True,  # since the first sample
             doubted=False,  # that first value looks like a start-up value
             retracted=False,  # and has turned out to be one
         )
-        return cls(sent, passed, withheld, channels)
+        return cls(sent, spans, passed, withheld, channels)
 
 
 class Evidence(NamedTuple):
@@ -77,8 +80,8 @@ class State(NamedTuple):
     ) -> Self:
         covers = measured.sensor_covers
         pulse_ohm = bind(_pulse_ohm, tables, example=(0.0,))
-        cell_screen = Screen.over(measured.cell_voltage, believed.cells.withheld)
-        sensor_screen = Screen.over(measured.temperature, believed.sensors.withheld)
+        cell_screen = Screen.over(measured.cell_voltage, measured.cell_voltage_span, believed.cells.withheld)
+        sensor_screen = Screen.over(measured.temperature, measured.temperature_span, believed.sensors.withheld)
         seen = Evidence(
             cell_screen.passed,
             sensor_screen.passed,
@@ -94,7 +97,7 @@ class State(NamedTuple):
 
 
 def _memory(config: Config, sensors: int) -> Memory:
-    ratings, count, nan = config.ratings, config.pack.series, math.nan
+    ratings, count, nan = config.ratings, config.cell_channels, math.nan
     pack = record(
         min_v=ratings.cell_voltage_min_v,
         max_v=ratings.cell_voltage_max_v,
@@ -104,6 +107,8 @@ def _memory(config: Config, sensors: int) -> Memory:
         max_c=float(ratings.discharge_temperature_max_c),
         grace_s=float(config.protection.startup_grace_s),
         in_control=config.in_control,
+        series=config.pack.series,
+        extremes_only=config.signals.extremes_only,
         # The clock, and what the contactors were told at the last tick.
         **dict.fromkeys(("started_s", "now_s"), nan),
         elapsed_s=0.0,
@@ -119,6 +124,9 @@ def _memory(config: Config, sensors: int) -> Memory:
         **dict.fromkeys(("pack_v", "witness_v", "steady_v", "steady_s", "agreed_v"), nan),
         switched=False,  # its sensor has been seen cut off from the cells
         reads_zero=False,
+        **dict.fromkeys(("flowed_s", "idled_s"), -math.inf),  # when it last agreed under load, and last was at rest
+        idled_v=nan,
+        parted=False,  # from the sum, as that load ended
         **dict.fromkeys(("ratio", "gain", "usual_a"), nan),
         **dict.fromkeys(("learnt_s", "residual_v", "sweep_v", "scatter_v2", "matched_s", "offset_v"), 0.0),
         misread_cell=NO_CELL,

@@ -55,7 +55,8 @@ def observe_voltages(readings: Readings, pack: Record, symptoms: Records) -> Non
     _take_means(readings, pack)
     for index in range(len(readings.cell_current_a)):
         _observe_cell(readings, pack, index, symptoms)
-    mismatch = 100.0 * abs(pack.pack_v - pack.sum_v) / pack.sum_v
+    sum_v = pack.believed_sum_v if pack.extremes_only else pack.sum_v
+    mismatch = 100.0 * abs(pack.pack_v - sum_v) / sum_v
     if readings.contradicted[_PACK]:
         mismatch = 0.0
     # Slow boards report some cells from before a change of load.

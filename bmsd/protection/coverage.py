@@ -31,6 +31,10 @@ _NEEDS: Final[dict[Symptom, tuple[Input, ...]]] = {
     Symptom.CHARGER_FAULT: (Input.CHARGER_FAULT,),
     Symptom.REQUEST_OVERDUE: (Input.REQUEST,),
 }
+_BY_PEERS: Final = [
+    *(Symptom.CELL_FROZEN, Symptom.CELL_MISREAD, Symptom.CELL_SPLIT),
+    *(Symptom.LEAK, Symptom.CAPACITY_STEP, Symptom.RESISTANCE_OUTLIER, Symptom.HOT_CELL),
+]
 _BY_CURRENT_GATES: Final = (Gate.CHARGING, Gate.DISCHARGING, Gate.IN_USE)
 _IN_COMMAND_GATES: Final = (Gate.OPEN, Gate.CLOSED, Gate.CHARGE_BARRED, Gate.DISCHARGE_BARRED)
 
@@ -56,6 +60,7 @@ def is_monitored(row: Row, measured: Measurements, in_control: bool, live: bool)
         symptom == Symptom.LINK_SHARE and (negative or (precharge and positive)),
         row.gate in _BY_CURRENT_GATES and not measured.is_mapped(Input.CURRENT),
         (symptom in _IN_COMMAND or row.gate in _IN_COMMAND_GATES) and not in_control,
+        symptom in _BY_PEERS and measured.extremes_only,
         symptom in _BY_HOST and not live,
         symptom == Symptom.CHECKSUM_ERRORS and not measured.checks_checksums,
         symptom == Symptom.COUNTER_ERRORS and not measured.checks_counters,

@@ -152,7 +152,8 @@ _SENSORS: Final = (
     _fatal(38, "open_sense_wire", Symptom.CELL_SPLIT, above(0.25, hysteresis=0.1),
            "Check the sense wire between this cell and the next.", confirm_s=0.3, min_samples=3),
     _doubted(39, "cell_sum_mismatch", Symptom.SUM_MISMATCH, above(3, hysteresis=1),
-             "Check `pack.series`, the DBC's scaling and the pack voltage sensor.", confirm_s=2.0, min_samples=3),
+             "Check `pack.series`, the DBC's scaling and the pack voltage sensor. "
+             "Map one that sits behind the contactors as `link_voltage`.", confirm_s=2.0, min_samples=3),
     _late(40, "current_late", Symptom.CURRENT_OVERDUE, above(0), "Check the current sensor and its bus."),
     _lost(41, "current_stale", Symptom.CURRENT_OVERDUE, above(1), "Check the current sensor and its bus."),
     _warning(42, "current_out_of_range", Symptom.CURRENT_INVALID, above(2),

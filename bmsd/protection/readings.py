@@ -66,6 +66,7 @@ class Memory(NamedTuple):
             discharge_tau_s=overload_time_constant_s(ratings.discharge_current_a, ratings.highest_discharge_a),
             charge_tau_s=overload_time_constant_s(ratings.charge_current_a, ratings.highest_charge_a),
             highest_v=config.pack.series * ratings.cell_voltage_max_v,
+            extremes_only=config.signals.extremes_only,
             test_ohm=float(config.protection.isolation_test_ohm),
             # The clock.
             **dict.fromkeys(("started_s", "now_s"), nan),

@@ -36,6 +36,7 @@ _LATCHES_S = 1.0
 _VOTES = ("wrong_steps", "wrong_swings")
 _KEPT_VOTES = 3.0  # short of a verdict, since the sign may have been mended while bmsd was off
 _HEATS = {"discharge_a2": "discharge_tau_s", "charge_a2": "charge_tau_s"}
+_EXTREMES = ("lowest cell", "highest cell")
 _UNWANTED = ("unwanted_discharge", "unwanted_charge")
 
 
@@ -55,8 +56,8 @@ class Protection:
         self._config, self._out, self._log = config, out, log
         self.rows = tuple(_trusting(row, measured) for row in tuned(TABLE, config))
         self._covers, sensors = measured.sensor_covers, len(measured.temperature.value)
-        self._widths = {Each.PACK: 1, Each.CELL: config.pack.series, Each.SENSOR: sensors}
-        widest = max(config.pack.series, sensors, len(VITAL))
+        self._widths = {Each.PACK: 1, Each.CELL: config.cell_channels, Each.SENSOR: sensors}
+        widest = max(config.cell_channels, sensors, len(VITAL))
         self._state = state = Scan(
             Readings.of(measured, believed, last),
             Memory.allocate(config, sensors, capacity_ah),
@@ -237,7 +238,10 @@ class Protection:
             covered = self._covers[channel]
             is_local = covered.any() and not covered.all()
             return int(covered.argmax()) if is_local else NO_CELL, f"temperature sensor {channel + 1}"
-        return channel if channels == Each.CELL else self._reported.cells.get(row.symptom, NO_CELL), ""
+        cell = channel if channels == Each.CELL else self._reported.cells.get(row.symptom, NO_CELL)
+        if cell != NO_CELL and self._config.signals.extremes_only:
+            return NO_CELL, _EXTREMES[cell]
+        return cell, ""
 
     def _sum_up(self, changed: bool = True) -> None:
         faults, rules = self._out, self._state.rules

@@ -13,6 +13,7 @@ class Assessment(IntEnum):
     FEW_RESTS = 5
     FLAT_CURVE = 6
     SHALLOW_CYCLES = 7
+    EXTREMES_ONLY = 8
 
 
 REASONS: Final = {
@@ -23,4 +24,5 @@ REASONS: Final = {
     Assessment.FEW_RESTS: "it needs the pack at the same charge twice, six hours or more apart",
     Assessment.FLAT_CURVE: "the curve is too flat where the pack has been, or the cells scatter too widely",
     Assessment.SHALLOW_CYCLES: "the pack has not been cycled often or deeply enough",
+    Assessment.EXTREMES_ONLY: "the pack sends only its lowest and its highest cell",
 }

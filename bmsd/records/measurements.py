@@ -78,7 +78,12 @@ class Measurements:
     cell_current_doubt_a: Floats  # its standard deviation, from how much the current moved around that moment
     cell_held: Bools  # the reading is only a repeat, and the load has changed since it was measured
     requests: Changes
+    # [channel, lowest and highest]: of all samples in the last tick that brought any.
+    cell_voltage_span: Floats
+    temperature_span: Floats
 
+    # Every record's two "cells" are then the lowest and the highest of the moment, and have no numbers.
+    extremes_only: bool = False
     checks_checksums: bool = False  # some mapped message has one
     checks_counters: bool = False
     cell_voltage_lag_s: float = nan  # the longest that the readings show of any source
@@ -89,7 +94,7 @@ class Measurements:
     cell_voltage_max_v: float = nan
     lowest_cell: int = NO_CELL
     highest_cell: int = NO_CELL
-    cell_sum_v: float = nan  # known only while every cell is fresh
+    cell_sum_v: float = nan  # known only while every cell is fresh. Of extremes, the pack voltage or an estimate
 
     # Totals since the start. Charge is integrated over every valid current sample.
     discharged_ah: float = 0.0
@@ -112,12 +117,19 @@ class Measurements:
             cell_current_doubt_a=np.zeros(cells),
             cell_held=np.zeros(cells, np.bool_),
             requests=Changes(unknown(_CHANGES_KEPT), np.zeros(1, np.int64)),
+            cell_voltage_span=unknown(cells, 2),
+            temperature_span=unknown(sensors, 2),
         )
 
     @property
     def on_cells(self) -> Bools:
         """For each temperature sensor: it covers some cell, and is not on a fuse or a board."""
         return np.asarray(self.sensor_covers.any(axis=1))
+
+    @property
+    def numbered_cells(self) -> slice:
+        """The columns that belong to one cell each, and so may be shown under its number."""
+        return slice(0 if self.extremes_only else None)
 
     def is_mapped(self, signal: Input) -> bool:
         return self.inputs.timeout_s.item(signal) > 0

@@ -6,9 +6,12 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from bmsd.canbus.mapping import FIRST_CELL
+from bmsd.canbus.mapping import EXTREMES, FIRST_CELL
 from bmsd.canbus.sensors import Sensors
+from bmsd.kernels.arrays import Floats
 from bmsd.records.measurements import Input
+from bmsd.replay.current_doubts import CurrentFigures, current_doubt
+from bmsd.replay.senders import Senders
 
 _TOTALS: Final = ("frames", "frames_rejected", "discharged_ah", "charged_ah")
 _REJECTIONS: Final = {
@@ -18,6 +21,7 @@ _REJECTIONS: Final = {
     "bad_counter": "a repeated counter",
 }
 _MANY: Final = 0.02
+_CURRENTS: Final = (Input.CURRENT, Input.SECOND_CURRENT)
 
 
 class SignalFigures(NamedTuple):
@@ -37,15 +41,23 @@ class Quality:
 
     def __init__(self, sensors: Sensors) -> None:
         self._mapping, slots = sensors.mapping, len(sensors.channels.value)
-        self.cells = len(sensors.measured.cell_voltage.value)
+        self.cells = len(sensors.measured.cell_voltage.value)  # the two extremes, where the pack sends no more
+        self.senders, self._extremes_only = Senders(sensors), sensors.measured.extremes_only
+        self._sent_lowest, self._sent_highest = np.full(slots, np.inf), np.full(slots, -np.inf)
+        self._passed_lowest, self._passed_highest = self._sent_lowest.copy(), self._sent_highest.copy()
+        self._step, self._wildest = np.zeros((2, slots))
         self.lowest, self.highest = np.full(slots, np.inf), np.full(slots, -np.inf)
         self._samples, self._invalid, self._intervals, self._span_s, self._gap_s = np.zeros((5, slots))
         self.totals = dict.fromkeys(_TOTALS, 0.0)
         self._frames: Counter[tuple[str, str]] = Counter()
 
-    def add(self, sensors: Sensors) -> None:
+    def add(self, sensors: Sensors, passed: tuple[Floats, Floats]) -> None:
+        """`passed` is the range of each cell and thermistor without start-up values."""
         seen, channels = sensors.plan.seen, sensors.channels
-        self.lowest, self.highest = np.minimum(self.lowest, seen["lowest"]), np.maximum(self.highest, seen["highest"])
+        self._widen(seen["lowest"], seen["highest"], *passed)
+        self._step = np.maximum(self._step, seen["largest_step"])
+        self._wildest = np.where(np.abs(seen["wildest"]) > np.abs(self._wildest), seen["wildest"], self._wildest)
+        self.senders.add(sensors)
         self._samples += channels.samples
         self._intervals += np.maximum(channels.samples - 1, 0)
         self._invalid += seen["invalid"]
@@ -55,6 +67,16 @@ class Quality:
             self.totals[name] += getattr(sensors.measured, name)
         for (_, message), row in zip(sensors.messages, sensors.plan.messages, strict=True):
             self._frames.update({(message.name, count): int(row[count]) for count in ("frames", *_REJECTIONS)})
+
+    def _widen(self, sent_lowest: Floats, sent_highest: Floats, passed_lowest: Floats, passed_highest: Floats) -> None:
+        """A log may end before a round value has lasted long enough to be believed. It is then all that is known."""
+        for merge, sent, passed, new_sent, new_passed, shown in (
+            (np.minimum, self._sent_lowest, self._passed_lowest, sent_lowest, passed_lowest, self.lowest),
+            (np.maximum, self._sent_highest, self._passed_highest, sent_highest, passed_highest, self.highest),
+        ):
+            merge(sent, new_sent, out=sent)
+            merge(passed[FIRST_CELL:], new_passed, out=passed[FIRST_CELL:])
+            shown[:] = np.where(np.isfinite(passed), passed, sent)
 
     def extremes(self, slots: slice | int) -> tuple[float, float]:
         low, high = (
@@ -78,9 +100,18 @@ class Quality:
             figures.append(SignalFigures(self._role(slot), name, *counts, rate_hz, *timing, *self.extremes(slot)))
         return figures
 
+    def current_doubts(self) -> list[str]:
+        """While there is one, nothing that rests on the current can be trusted."""
+        found = []
+        for reading in self._mapping.readings:
+            if (slot := reading.slot) in _CURRENTS:
+                seen = CurrentFigures(self.lowest[slot], self.highest[slot], self._step[slot], self._wildest[slot])
+                found.append(current_doubt(self._role(slot), reading, seen, self._mapping.catalogue))
+        return [finding for finding in found if finding]
+
     def findings(self) -> list[str]:
         """What points to a wrong DBC, mapping or timeout."""
-        signals, found = self.signals(), []
+        signals, found = self.signals(), [*self.senders.findings(), *self.current_doubts()]
         for chosen, trouble in (
             ([each for each in signals if not each.samples + each.invalid], "never sent"),
             ([each for each in signals if each.invalid and not each.samples], "sent, but never with a possible value"),
@@ -100,4 +131,6 @@ class Quality:
         if slot < FIRST_CELL:
             return Input(slot).name.lower()
         number = slot - FIRST_CELL + 1
+        if self._extremes_only and number <= self.cells:
+            return EXTREMES[number - 1]
         return f"cell {number}" if number <= self.cells else f"temperature {number - self.cells}"

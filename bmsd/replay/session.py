@@ -51,6 +51,7 @@ class Session:
 
     def feed(self, frames: Frames) -> None:
         times_s = frames["time_s"]
+        self.quality.senders.note(frames, self.bms.sensors)
         if math.isnan(self.first_s):
             self.first_s = self.last_s = float(times_s[0])
             self._next_tick = self._tick_at(self.first_s)
@@ -65,7 +66,7 @@ class Session:
 
     def finish(self) -> None:
         self._run_until(self._tick_at(self.last_s) + 1)
-        self.quality.add(self.bms.sensors)
+        self.quality.add(self.bms.sensors, self.bms.plausibility.passed_range())
 
     def findings(self) -> list[str]:
         """Where the log disagrees with the mapping, and with the configuration's figures. Call after `finish`."""

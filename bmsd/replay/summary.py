@@ -31,7 +31,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "temperature_{}_c": slice(sensors, None),
     }
     return {
-        "cells": quality.cells,
+        "cells": pack.series,
         "frames": int(totals["frames"]),
         "frames_rejected": int(totals["frames_rejected"]),
         "lines_skipped": log.lines_skipped,

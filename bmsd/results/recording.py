@@ -44,7 +44,11 @@ _CELL_FIELDS: Final = {
 }
 PACK_COLUMNS: Final = (*_PACK_FIELDS, "discharge_limit_a", "charge_limit_a")
 CELL_COLUMNS: Final = tuple(_CELL_FIELDS)
-_pack_fields, cell_columns = attrgetter(*_PACK_FIELDS.values()), attrgetter(*_CELL_FIELDS.values())
+_pack_fields, _cell_fields = attrgetter(*_PACK_FIELDS.values()), attrgetter(*_CELL_FIELDS.values())
+
+
+def cell_columns(snapshot: Snapshot) -> list[Floats]:
+    return [column[snapshot.measured.numbered_cells] for column in _cell_fields(snapshot)]
 
 
 def pack_row(snapshot: Snapshot) -> tuple[float, ...]:

@@ -32,7 +32,8 @@ class Monitor:
     def __init__(self, config: Config, link: MonitorLink) -> None:
         self._config, self._link = config, link
         self._recorder = Recorder(config.store, link)
-        self._black_box, self._history = BlackBox(config, link), History(config.pack.series)
+        self._black_box = BlackBox(config, link)
+        self._history = History(0 if config.signals.extremes_only else config.pack.series)
         self._running = RunningRecorder(config, link.greeting.identity.capacity_ah)
         self.site = Site(config, link, self._recorder, self._history)
         self._reports_seen = 0

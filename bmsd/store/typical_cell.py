@@ -36,7 +36,7 @@ class _Count(NamedTuple):
 
 class TypicalCell:
     def __init__(self, config: Config) -> None:
-        self._busbar_ohm = np.broadcast_to(config.pack.busbar_resistance_ohm, config.pack.series)
+        self._busbar_ohm = np.broadcast_to(config.pack.busbar_resistance_ohm, config.cell_channels)
         self._in_control = config.in_control
         self._count: _Count | None = None
         self._removed: deque[tuple[float, float]] = deque(maxlen=_COUNTS_KEPT)  # time_s, removed_as

@@ -67,7 +67,8 @@ def _live(snapshot: Snapshot) -> Iterator[Metric]:
     for row in table.CELL_NUMBERS:
         yield _single(row.name, row.help, _number(attrgetter(row.field)(snapshot)))
     for row in (*table.CELL_GAUGES, *table.CELL_COUNTERS):
-        yield _numbered(row.name, row.help, "cell", (attrgetter(row.field)(snapshot) * row.scale).tolist())
+        column = attrgetter(row.field)(snapshot)[snapshot.measured.numbered_cells]
+        yield _numbered(row.name, row.help, "cell", (column * row.scale).tolist())
     yield from _measurements(snapshot)
     yield from _states(snapshot)
     yield from _limits(snapshot)
@@ -79,7 +80,8 @@ def _measurements(snapshot: Snapshot) -> Iterator[Metric]:
     voltage_v = pack_voltage_v(snapshot)
     yield _single("pack_voltage_volts", "Pack voltage as measured, or else the sum of the cells.", voltage_v)
     yield _single("power_watts", "Pack power, positive on discharge.", voltage_v * snapshot.believed.current_a)
-    yield _numbered("cell_voltage_volts", "Cell voltage.", "cell", fresh_values(measured.cell_voltage, now_s).tolist())
+    cells_v = fresh_values(measured.cell_voltage, now_s)[measured.numbered_cells]
+    yield _numbered("cell_voltage_volts", "Cell voltage.", "cell", cells_v.tolist())
     temperatures_c = fresh_values(measured.temperature, now_s).tolist()
     yield _numbered("sensor_temperature_celsius", "Measured temperature.", "sensor", temperatures_c)
     switches = tuple(signal for signal in Input if all(signal not in group for group in table.INPUT_UNITS.values()))

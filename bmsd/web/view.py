@@ -59,7 +59,7 @@ def cell_views(snapshot: Snapshot) -> dict[str, Floats]:
         100 * health.soh_resistance,
         snapshot.believed.cells.temperature_c,
     )
-    return dict(zip(CELL_VIEWS, columns, strict=True))
+    return {name: each[snapshot.measured.numbered_cells] for name, each in zip(CELL_VIEWS, columns, strict=True)}
 
 
 def _words(member: Enum) -> str:
@@ -155,7 +155,7 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "thermal": "cooling" if commands.cooling else "heating" if commands.heating else "idle",
         "limits": {"discharge": _limits(commands.discharge), "charge": _limits(commands.charge)},
         "cells": {name: known(column) for name, column in cell_views(snapshot).items()},
-        "bleeding": commands.bleed.tolist(),
+        "bleeding": commands.bleed[measured.numbered_cells].tolist(),
         "faults": faults,
         "not_monitored": snapshot.faults.states.count(FaultState.NOT_MONITORED),
         "not_assessable": not_assessable(health),

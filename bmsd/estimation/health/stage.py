@@ -10,6 +10,7 @@ from bmsd.estimation.health.remaining_life import Trend
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import bind
 from bmsd.pacing import Every
+from bmsd.records.assessment import Assessment
 from bmsd.records.believed import Believed
 from bmsd.records.estimates import Estimates
 from bmsd.records.health import Health
@@ -18,6 +19,7 @@ from bmsd.records.stored import Saved
 from bmsd.records.stored_arrays import packed, unpacked
 
 _UNKNOWN_DRIFT: Final = 1.0  # of the capacity, after an unknown time: no swing can span it
+_HIDDEN_SHARE: Final = 0.5  # of the widest spread of SOC, as a σ of the weakest cell's capacity
 
 
 class HealthEstimator:
@@ -34,6 +36,7 @@ class HealthEstimator:
         self._due = Every(config.rates.health_s)
         self._time_s, self._discharged_ah, self._gaps = math.nan, 0.0, 0
         self._off_s = 0.0
+        self._extremes_only, self._widest_spread = config.signals.extremes_only, 0.0
 
     def update(self, now_s: float, believed: Believed, estimated: Estimates, last: LastTick) -> Health:
         health = self._out
@@ -50,9 +53,20 @@ class HealthEstimator:
         odd, rounds = self.state.odd.pack, self.state.rounds.pack
         health.resistance_assessment, health.resistance_detectable = int(rounds.assessment), float(rounds.detectable)
         health.leak_assessment, health.capacity_step_assessment = int(odd.leak_assessment), int(odd.step_assessment)
+        if self._extremes_only:
+            self._allow_for_hidden_cells(estimated)
         if self._trend.add(throughput / 2, health.soh_capacity):
             self._show_trend()
         return health
+
+    def _allow_for_hidden_cells(self, estimated: Estimates) -> None:
+        """The smallest cell may be the highest when full and the lowest when empty, and so outswing both."""
+        health, spread = self._out, estimated.soc_max - estimated.soc_min
+        if spread > self._widest_spread:
+            self._widest_spread = spread
+        health.soh_capacity_sigma = math.hypot(health.soh_capacity_sigma, _HIDDEN_SHARE * self._widest_spread)
+        health.leak_assessment = health.capacity_step_assessment = Assessment.EXTREMES_ONLY.value
+        health.resistance_assessment = Assessment.EXTREMES_ONLY.value
 
     def save(self) -> Saved:
         arrays = {name: packed(array) for name, array in self._arrays().items()}

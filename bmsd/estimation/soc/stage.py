@@ -60,8 +60,8 @@ class SocEstimator:
             last.core_temperature_c,
             last.bleed if config.in_control else np.zeros_like(last.bleed),
             last.bleed_a if config.in_control else np.zeros_like(last.bleed_a),
-            used_s=np.full(config.pack.series, -np.inf),
-            used_v=np.full(config.pack.series, np.nan),
+            used_s=np.full(config.cell_channels, -np.inf),
+            used_v=np.full(config.cell_channels, np.nan),
         )
         window = (config.ratings.cell_voltage_min_v, config.ratings.cell_voltage_max_v)
         empty_soc, full_soc = (bounded_soc_at_rest(cell.tables, volts) for volts in window)
