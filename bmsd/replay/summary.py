@@ -31,7 +31,7 @@ def summarise(session: Session, log: AnyLog, writer: TickWriter) -> dict[str, An
         "temperature_{}_c": slice(sensors, None),
     }
     figures = {
-        "cells": quality.cells,
+        "cells": pack.series,
         "frames": int(totals["frames"]),
         "rows": log.rows if isinstance(log, TableLog) else None,
         "frames_rejected": int(totals["frames_rejected"]),
