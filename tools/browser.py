@@ -42,9 +42,9 @@ def open_report(browser: webdriver.Chrome, page: Path, width: int, scheme: str =
 
 
 def save_picture(browser: webdriver.Chrome, path: Path, selector: str = "body", height: int | None = None) -> None:
-    """Of one element, or of its top. A palette makes the file a third of the size."""
+    """Of one element, or of its top. A palette halves the file."""
     box = browser.find_element("css selector", selector).rect
     clip = box | {"height": height or box["height"], "scale": 1}
     shot = browser.execute_cdp_cmd("Page.captureScreenshot", {"clip": clip, "captureBeyondViewport": True})
     picture = Image.open(io.BytesIO(base64.b64decode(shot["data"]))).convert("RGB")
-    picture.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(path, optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE).save(path, optimize=True)

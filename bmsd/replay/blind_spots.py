@@ -1,5 +1,6 @@
 """What a replay could not judge, and why. Silence about these says nothing of the pack."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Final, Literal, NamedTuple
 
@@ -17,7 +18,6 @@ Tone = Literal["good", "warning", "bad"]
 _SHORTEST_S, _FEWEST_TICKS = 10.0, 5  # the slowest faults take so long to be confirmed
 _SUM_MISMATCH: Final = 0.05
 _LIVE_SHARE: Final = 0.2  # of the cells' sum: a pack voltage below it is measured behind open contactors
-_LEAST_OHM, _LARGE_SWING_A = 2e-5, 1000.0  # no cell is stiffer, however many are in parallel
 _EARLY_WARNINGS: Final = {
     "cell_leaking": "self-discharge",
     "cell_capacity_step": "sudden capacity loss",
@@ -38,7 +38,8 @@ def blind_spots(summary: Mapping[str, Any], session: Session) -> list[BlindSpot]
     spots = [*_of_cells(summary, session), *_of_current(summary, session), *_of_the_rest(summary, session)]
     if summary["soc_end"] is None and not any("SOC" in spot.what for spot in spots):
         spots.append(BlindSpot("warning", "SOC", "the log ends without a believable reading of every cell"))
-    if not any("SOC" in spot.what and spot.tone != "good" for spot in spots) or summary["soc_end"] is not None:
+    # Without an estimate or without single cells, the early warnings' own reasons add nothing.
+    if summary["soc_end"] is not None and not session.config.signals.extremes_only:
         for name, reason in summary["not_assessable"].items():
             spots.append(BlindSpot("good", _EARLY_WARNINGS.get(name, name.replace("_", " ")), reason))
     return sorted(spots, key=lambda spot: ("bad", "warning", "good").index(spot.tone))
@@ -46,14 +47,15 @@ def blind_spots(summary: Mapping[str, Any], session: Session) -> list[BlindSpot]
 
 def _of_cells(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:
     quality, source = session.quality, "column" if session.config.table else "signal"
-    if session.config.signals.cell_voltage_min:
+    if session.config.signals.extremes_only:
         why = "only the lowest and the highest cell voltage are known"
         yield BlindSpot("warning", "single cells", why, "Record every cell's voltage, if the pack can send it.")
     remedy = f"Check `pack.series`, and that each cell's {source} is in the log."
+    remedy = next(iter(quality.senders.findings()), remedy) if not session.config.table else remedy
     follow = "cell_voltage_late", "cell_voltage_stale", "cell_voltage_out_of_range"
     if summary["cell_voltage_min_v"] is None:
         yield BlindSpot("bad", "the cells and SOC", "no cell ever had a valid voltage", remedy, follow)
-    if summary["cell_voltage_min_v"] is None or session.config.signals.cell_voltage_min:
+    if summary["cell_voltage_min_v"] is None or session.config.signals.extremes_only:
         return
     slots = slice(FIRST_CELL, FIRST_CELL + quality.cells)
     if len(absent := np.flatnonzero(~np.isfinite(quality.lowest[slots])) + 1):
@@ -69,19 +71,18 @@ def _of_cells(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpo
 
 
 def _of_current(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:
-    what, low_a, high_a = "load, SOC and cell health", summary["current_min_a"], summary["current_max_a"]
+    what = "load, SOC and cell health"
     if not session.bms.snapshot.measured.is_mapped(Input.CURRENT):
         yield BlindSpot("warning", what, "no current is mapped", "Map the pack's current as `signals.current`.")
-    elif low_a is None:
+    elif summary["current_min_a"] is None and not session.quality.current_doubts():
         remedy = "Check that `signals.current` is in the log, and its scale."
         yield BlindSpot("bad", what, "the current never had a valid reading", remedy, ("current_",))
-    elif summary["cell_voltage_min_v"] is not None and (swing_a := high_a - low_a) > _LARGE_SWING_A:
-        swing_v = summary["cell_voltage_max_v"] - summary["cell_voltage_min_v"]
-        if swing_v < _LEAST_OHM * swing_a:
-            why = f"the current swings by {swing_a:,.0f} A while the cells stay within {1000 * swing_v:.0f} mV"
-            remedy = "Check the scale of `signals.current`, and whether it needs `signed = true`."
-            follow = "short_circuit", "discharge_over", "charge_over", "current_", "estimator_", "soc_"
-            yield BlindSpot("bad", what, why, remedy, follow)
+    for doubt in session.quality.current_doubts():
+        why, remedy = re.split(r"\. (?=[A-Z])", doubt, maxsplit=1)
+        # A current that may only lack its sign is still right in size.
+        is_absurd = "negative_when" not in remedy
+        follow = ("short_circuit", "discharge_over", "charge_over", "current_", "estimator_", "soc_") * is_absurd
+        yield BlindSpot("bad" if is_absurd else "warning", what, f"the {why}", remedy, follow)
 
 
 def _of_the_rest(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpot]:

@@ -1,6 +1,8 @@
 """A replay's faults, with the repeats of each gathered into one incident."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
@@ -24,7 +26,7 @@ _MOST_CELLS_APART: Final = 3  # more cells with one fault are one incident of th
 
 class Incident(NamedTuple):
     raised: list[Raised]  # in order of time
-    standing: bool  # at the log's end
+    standing: list[Raised]  # those of them that stand at the log's end
     of_an_open_wire: bool = False  # which reads too high on one side and too low on the other
 
     @property
@@ -43,13 +45,7 @@ class Incident(NamedTuple):
     @property
     def repeats(self) -> int:
         """Climbing a ladder is not a repeat."""
-        names = [fault["name"] for fault in self.raised]
-        return max(map(names.count, set(names)))
-
-    @property
-    def is_unbroken(self) -> bool:
-        """It was never cleared, and only raised anew after power-offs."""
-        return self.repeats > 1 and self.standing and all(fault["duration_s"] is None for fault in self.raised)
+        return max(Counter(fault["name"] for fault in self.raised).values())
 
     @property
     def cells(self) -> list[int]:
@@ -78,7 +74,7 @@ class Incident(NamedTuple):
         if self.of_an_open_wire:
             return f"The open sense wire can explain this. Mend it, and measure {self._cell} with a meter."
         advice = self.row.advice.replace("this cell's board", f"the board of {self._cell}")
-        return advice.replace("this cell", self._cell).replace("the cell ", f"{self._cell} ")
+        return re.sub(r"\b(this|the) cell\b(?! file)", self._cell, advice)
 
     @property
     def setting(self) -> str:
@@ -94,7 +90,8 @@ class Incident(NamedTuple):
 
     @property
     def _cell(self) -> str:
-        return f"cell {self.worst['cell']}" if self.worst["cell"] else "a cell"
+        cell, detail = self.worst["cell"], self.worst["detail"]
+        return f"cell {cell}" if cell else f"the {detail}" if detail.endswith(" cell") else "a cell"
 
 
 def incidents_of(summary: Mapping[str, Any]) -> list[Incident]:
@@ -105,7 +102,7 @@ def incidents_of(summary: Mapping[str, Any]) -> list[Incident]:
     latest = {fault["name"]: fault for fault in summary["faults"]}
     standing = {id(latest.get(name)) for name in summary["faults_standing"]}
     incidents = [
-        Incident(raised, any(id(fault) in standing for fault in raised))
+        Incident(raised, [fault for fault in raised if id(fault) in standing])
         for faults in by_stem.values()
         for raised in _by_place(faults)
     ]

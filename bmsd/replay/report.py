@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any, Final
 
 from bmsd.canbus.mapping import FIRST_CELL
-from bmsd.records.faults import FaultState
 from bmsd.replay.fault_words import Concern
 from bmsd.replay.incidents import Incident, incidents_of
 from bmsd.replay.report_data import fault_spans, packed_trends
 from bmsd.replay.summary import Replayed
 from bmsd.replay.verdict import rests_on_a_guess
-from bmsd.replay.wording import capitalised, counted, duration, times
+from bmsd.replay.wording import capitalised, counted, duration, listed, times
 from bmsd.results.html.page import number, render
 from bmsd.results.run_result import as_json
+from bmsd.web.unmonitored import unmonitored_diagnoses, unmonitored_subjects
 
 _HERE: Final = Path(__file__).parent
 _SCRIPTS: Final = [_HERE / f"report_{part}.js" for part in ("series", "time", "panels", "readout", "controls")]
@@ -25,7 +25,6 @@ def write_report(replayed: Replayed, log_name: str, path: Path) -> None:
     incidents = [_described(incident, plain, replayed) for incident in incidents_of(plain)]
     arrays, packed = packed_trends(trends)
     headline, *rest = re.split(r"(?<=\.) ", summary["verdict"]["text"], maxsplit=1)
-    states = zip(table.table, table.states, strict=True)
     page = render(
         _HERE / "report.html",
         _SCRIPTS,
@@ -38,7 +37,8 @@ def write_report(replayed: Replayed, log_name: str, path: Path) -> None:
         incidents=incidents,
         weakest=[_with_figures(cell, replayed) for cell in summary["weakest_cells"]],
         diagnoses=len(table.table),
-        unmonitored=[row.name for row, state in states if state is FaultState.NOT_MONITORED],
+        unmonitored=unmonitored_diagnoses(table),
+        unmonitored_subjects=listed(unmonitored_subjects(table)),
         signals=[
             (
                 role,
@@ -71,8 +71,6 @@ def _described(incident: Incident, summary: dict[str, Any], replayed: Replayed) 
     spans, worst = fault_spans(incident, replayed.trends), incident.worst
     longest = duration(max(end_s - start_s for start_s, end_s, _ in spans))
     lasted = f"for {longest}" if incident.repeats == 1 else f"{times(incident.repeats)}, for up to {longest}"
-    if incident.is_unbroken:
-        lasted = f"raised anew after {counted(incident.repeats - 1, 'power-off')}"
     return {
         "words": capitalised(incident.words),
         "names": list(dict.fromkeys(fault["name"] for fault in incident.raised)),
@@ -81,7 +79,7 @@ def _described(incident: Incident, summary: dict[str, Any], replayed: Replayed) 
         "cell": worst["cell"] if incident.cells and replayed.trends.cell_count else 0,
         "time_s": round(worst["time_s"], 3),
         "first": duration(incident.raised[0]["time_s"]),
-        "lasted": lasted + "; stands at the end" * incident.standing,
+        "lasted": lasted + "; stands at the end" * bool(incident.standing),
         "advice": incident.advice,
         "guessed": incident.setting if rests_on_a_guess(summary, incident) else "",
         "spans": spans,

@@ -8,7 +8,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.replay.incidents import ROWS, Incident, Raised
+from bmsd.replay.incidents import Incident, Raised
 from bmsd.replay.trends import TRENDS, Trends
 from bmsd.results.envelope import LOGGED, RUN, RUNNING, Envelope
 
@@ -51,14 +51,10 @@ def _places(name: str, envelope: Envelope) -> Iterator[tuple[str, NDArray[Any]]]
 
 def fault_spans(incident: Incident, trends: Trends) -> list[tuple[float, float, str]]:
     """From when to when each of its faults stood, on the log's clock, and how severe it was."""
-    last = trends.pack.last
-    run_ends_s = last[np.r_[np.diff(last[:, RUN]) != 0, True], LOGGED]
 
     def end_s(fault: Raised) -> float:
-        if fault["duration_s"] is not None:
-            return fault["time_s"] + fault["duration_s"]
-        # One that was never cleared ends at the next power-off, unless it latches.
-        run = np.searchsorted(run_ends_s[:-1], fault["time_s"] - 1e-6)
-        return float(run_ends_s[-1 if ROWS[fault["name"]].latches else run])
+        if fault["duration_s"] is None or fault in incident.standing:
+            return float(trends.pack.last[-1, LOGGED])
+        return fault["time_s"] + fault["duration_s"]
 
     return [(round(fault["time_s"], 3), round(end_s(fault), 3), fault["severity"]) for fault in incident.raised]

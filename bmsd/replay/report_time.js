@@ -15,7 +15,7 @@ function loggedAt(x) {
 // A time within a power-off falls on its seam.
 function runningAt(logged) {
   const at = indexAt(pack.first.logged_s, logged);
-  return Math.min(pack.first.running_s[at] + logged - pack.first.logged_s[at], pack.last.running_s[at] + STEP);
+  return Math.min(pack.first.running_s[at] + logged - pack.first.logged_s[at], pack.first.running_s[at + 1] ?? END);
 }
 
 function timeInWords(seconds) {

@@ -55,6 +55,7 @@ class TickWriter:
 
     def on_power_off(self, off_s: float) -> None:
         self.faults.power_off(self._last_s, off_s)
+        self.trends.power_off()
 
     def flush(self) -> None:
         if self._published is not None:

@@ -28,7 +28,6 @@ _PULSE: Final = Horizon.PULSE_10S.value
 _BATCH: Final = 512  # ticks
 _PACK_POINTS: Final = 32_768
 _CELL_POINTS, _MOST_CELL_POINTS = 4096 * 192, 16_384  # of all cells together, and of one
-_PAUSE_TICKS, _SHORTEST_PAUSE_S = 2.5, 10.0
 
 
 class Trends:
@@ -39,13 +38,14 @@ class Trends:
     """
 
     def __init__(self, config: Config) -> None:
-        cells, self.step_s = config.pack.series, config.rates.loop_s
-        self.cell_count = 0 if config.signals.cell_voltage_min else cells
+        cells, self.step_s = config.cell_channels, config.rates.loop_s
+        self.cell_count = 0 if config.signals.extremes_only else cells
         points = min(max(_CELL_POINTS // cells, _BATCH), _MOST_CELL_POINTS)
         self.pack = Envelope(len(TRENDS), _PACK_POINTS, self.step_s)
         self.cells = Envelope(2 * self.cell_count, points, self.step_s, summed=2 * self.cell_count)
         self._ticks: list[float] = []
         self._volts, self._waiting = np.empty((_BATCH, cells), np.float32), 0
+        self._after_power_off: list[int] = []  # among the waiting ticks
         self._latest = np.array([-self.step_s, math.nan, 0.0])
 
     def add(self, snapshot: Snapshot) -> None:
@@ -56,6 +56,9 @@ class Trends:
         self._waiting += 1
         if self._waiting == _BATCH:
             self.flush()
+
+    def power_off(self) -> None:
+        self._after_power_off.append(self._waiting)
 
     def flush(self) -> None:
         if not self._waiting:
@@ -69,6 +72,7 @@ class Trends:
             terms = np.hstack([np.where(known, deviation_v, 0), known], dtype=np.float32)
             self.cells.add(places, np.hstack([volts, deviation_v]), terms)
         self._ticks.clear()
+        self._after_power_off = [0] * (self._waiting in self._after_power_off)
         self._waiting = 0
 
     @property
@@ -83,7 +87,7 @@ class Trends:
 
     def _places(self, times_s: Floats) -> Floats:
         steps_s = np.diff(times_s, prepend=self._latest[LOGGED])
-        paused = steps_s > max(_PAUSE_TICKS * self.step_s, _SHORTEST_PAUSE_S)
+        paused = np.isin(np.arange(len(times_s)), self._after_power_off)
         running_s = self._latest[RUNNING] + np.cumsum(np.where(paused | np.isnan(steps_s), self.step_s, steps_s))
         places = np.column_stack([running_s, times_s, self._latest[RUN] + np.cumsum(paused)])
         self._latest = places[-1]

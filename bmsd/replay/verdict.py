@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Final
 
+from bmsd.protection.symptoms import Symptom
 from bmsd.records.assessment import REASONS, Assessment
 from bmsd.replay.blind_spots import BlindSpot, Tone, blind_spots
 from bmsd.replay.fault_words import Concern
@@ -14,6 +15,7 @@ from bmsd.replay.wording import capitalised, clause, counted, duration, listed, 
 from bmsd.results.run_result import as_json
 
 _MOST_TOLD, _MOST_SPOTS = 2, 3
+_CONDITIONS: Final = (Symptom.LEAK, Symptom.RESISTANCE_OUTLIER, Symptom.HOT_CELL)  # and no events
 _WANTS: Final = {
     REASONS[Assessment.FEW_CELLS]: "cells to compare",
     REASONS[Assessment.FEW_LOAD_STEPS]: "load steps",
@@ -104,10 +106,10 @@ def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[
 
 def _told(incident: Incident) -> str:
     first_s, worst_s = incident.raised[0]["time_s"], incident.worst["time_s"]
-    if incident.repeats == 1:
+    if incident.repeats == 1 and incident.standing and incident.row.symptom in _CONDITIONS:
+        when = f"from {duration(worst_s)} on"
+    elif incident.repeats == 1:
         when = f"at {duration(worst_s)}"
-    elif incident.is_unbroken:
-        when = f"from {duration(first_s)} on"
     else:
         when = f"{times(incident.repeats)}, first at {duration(first_s)}"
     if incident.concern is Concern.LATE_DATA and (lasted_s := [each["duration_s"] for each in incident.raised])[0]:

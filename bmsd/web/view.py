@@ -21,6 +21,7 @@ from bmsd.records.measurements import Channels, Input
 from bmsd.records.obstacles import REMEDIES, Obstacle
 from bmsd.records.snapshot import Snapshot
 from bmsd.store.database import Entry
+from bmsd.web.unmonitored import ESSENTIAL, unmonitored_diagnoses, unmonitored_subjects
 
 CELL_VIEWS: Final = ("voltage", "soc", "capacity", "resistance", "temperature")
 
@@ -109,6 +110,7 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
     snapshot = reading.snapshot
     measured, estimated, health, commands = snapshot.measured, snapshot.estimated, snapshot.health, snapshot.commands
     faults, voltage_v = standing_faults(snapshot), pack_voltage_v(snapshot)
+    subjects = unmonitored_subjects(snapshot.faults)
     for fault in faults:
         fault["freeze_frame"] = described(entry.freeze_frame) if (entry := last_raised.get(fault["name"])) else []
     figures = {
@@ -158,6 +160,9 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "bleeding": commands.bleed[measured.numbered_cells].tolist(),
         "faults": faults,
         "not_monitored": snapshot.faults.states.count(FaultState.NOT_MONITORED),
+        "unmonitored": {"subjects": subjects, "diagnoses": unmonitored_diagnoses(snapshot.faults)},
+        "lacks_essentials": not ESSENTIAL.isdisjoint(subjects),
+        "extremes_only": measured.extremes_only,
         "not_assessable": not_assessable(health),
         "diagnoses": len(snapshot.faults.table),
         "loop": {

@@ -44,6 +44,8 @@ function build(count, perModule) {
 
 export function showCells(state) {
   latest = state;
+  byId("no-cells").hidden = !state.extremes_only;
+  byId("cell-key").hidden = state.extremes_only;
   const values = state.cells[view];
   if (buttons.length !== values.length) build(values.length, state.cells_per_module);
   const known = values.filter((value) => value !== null);

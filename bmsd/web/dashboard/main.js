@@ -27,16 +27,21 @@ function judge(state) {
   }
   const [worst] = state.faults;
   if (worst) {
-    const fatal = state.barred.length === 1 ? `${state.barred[0]} is barred` : "Not safe to use";
+    const fatal = ["Fatal fault", `${state.barred[0]} is barred`, "Driving and charging are barred"][state.barred.length];
     const headline = { fatal, derate: "Power is reduced" }[worst.severity] ?? "Needs attention";
     return [worst.severity in SIGNS ? worst.severity : "warning", `${headline}: ${words(worst.name)}${place(worst)}`, worst.advice];
   }
-  if (state.soc === null || state.current_a === null) {
+  const { subjects } = state.unmonitored;
+  if (!subjects.includes("current") && (state.soc === null || state.current_a === null)) {
     return ["warning", "Waiting for measurements", "Some cell or the current has not reported."];
   }
   const open = Object.keys(state.not_assessable).length;
-  const unjudged = open ? ` Of those, ${open} cannot be assessed yet: see Health.` : "";
-  return ["good", "No fault found", `${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored.${unjudged}`];
+  const detail = [
+    subjects.length && `Not monitored: ${subjects.join(", ")}.`,
+    `${state.diagnoses - state.not_monitored} of ${state.diagnoses} diagnoses are monitored`
+      + `${open ? `, and ${open} cannot be assessed yet` : ""}: see Health.`,
+  ];
+  return [state.lacks_essentials ? "warning" : "good", "No fault stands", detail.filter(Boolean).join(" ")];
 }
 
 function showCharge(state) {
@@ -125,6 +130,8 @@ function showDetails(state) {
   ]);
   byId("not-assessable").replaceChildren(...Object.entries(state.not_assessable).map(
     ([name, reason]) => element("p", `Not assessable: ${words(name)}, as ${reason}.`, "note")));
+  const unmonitored = state.unmonitored.diagnoses.map(words).join(", ") || "None";
+  if (byId("unmonitored").textContent !== unmonitored) byId("unmonitored").textContent = unmonitored;
   const { period_ms, overruns, rejected, latency, work } = state.loop;
   facts("loop", [
     ["Period", figure(period_ms, 0, "ms")],
