@@ -1,5 +1,6 @@
 """`bmsd init`"""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -9,17 +10,21 @@ from bmsd.errors import InputError
 
 
 def command(
-    dbc: Annotated[list[Path], typer.Option(help="The DBC file. Repeatable.")],
     out: Annotated[Path, typer.Option(help="The configuration to write.")],
-    log: Annotated[list[Path] | None, typer.Option(help="A log of this pack. Repeatable.")] = None,
+    dbc: Annotated[list[Path] | None, typer.Option(help="A DBC, SYM, KCD or ARXML file. Repeatable.")] = None,
+    log: Annotated[
+        list[Path] | None, typer.Option(help="A log of this pack, or with no --dbc a decoded table. Repeatable.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that is already there.")] = False,
 ) -> None:
     from bmsd.draft.configuration import draft
-    from bmsd.logs.reader import Log
+    from bmsd.files.paths import refuse_to_overwrite
 
     if out.is_file() and out.stat().st_size and not force:
         raise InputError(f"{out}: this file exists, and may hold your changes. Add --force to replace it.")
-    text, remarks = draft(dbc, Log(log) if log else None, out.parent)
+    refuse_to_overwrite([out], [*(dbc or ()), *(log or ())])
+    drafted = draft(dbc or (), log or (), out.parent)
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(text, encoding="utf-8")
-    print(*remarks, f"Wrote {out}. Next: bmsd replay {log[0] if log else 'LOG'} --config {out} --out report", sep="\n")
+    out.write_text(drafted.text, encoding="utf-8")
+    replay = shlex.join(["bmsd", "replay", *map(str, log or ["LOG"]), "--config", str(out), "--out", "report"])
+    print(*drafted.remarks, f"Wrote {out}." + f" Next: {replay}" * (not drafted.lacking), sep="\n")

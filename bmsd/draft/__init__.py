@@ -1,1 +1,1 @@
-"""Drafting a configuration from a DBC and a log."""
+"""Drafting a configuration from databases and a log, or from a decoded table."""

@@ -1,147 +1,137 @@
-"""The draft as commented TOML."""
+"""The draft: commented TOML, and the same in words."""
 
-import json
 import math
 import os
-import re
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from bmsd.canbus.dbc import Catalogue
-from bmsd.draft.candidates import Candidate, cell_families, declared_max_v, temperature_families
-from bmsd.draft.chemistry import Voltages, closest_chemistry
-from bmsd.draft.choices import Finder, Finding
-from bmsd.draft.curve_match import Swing, swing_of
-from bmsd.draft.log_statistics import stray_value
+from bmsd.canbus.columns import ColumnCatalogue
+from bmsd.canbus.dbc import Catalogue, Located
+from bmsd.draft.cell_figures import CellFigures
+from bmsd.draft.choices import Choices, choose
+from bmsd.draft.current import ABSURD_A
+from bmsd.draft.finding import Doubt, Finding, Stake
+from bmsd.draft.toml_text import assignment, comment, printable, templates
 from bmsd.errors import InputError
 from bmsd.logs.reader import Log
-
-_LAST_NUMBER: Final = re.compile(r"(.*?)(\d+)(\D*)")
-_KEYS: Final = ("cell_voltage", "temperature", "current", "pack_voltage")
+from bmsd.logs.table_log import TableLog
 
 
 class Draft(NamedTuple):
     text: str
-    remarks: list[str]
+    remarks: list[str]  # all that there is to tell the user
+    guesses: list[str]  # a sentence or two for each guess or doubt, the weightiest first
+    lacking: str  # why it cannot be replayed as it stands, or empty
 
 
-def draft(dbcs: Sequence[Path], log: Log | None, folder: Path) -> Draft:
-    catalogue = Catalogue(dbcs)
-    finder = Finder(catalogue, log)
-    cells = finder.group("cell_voltage", cell_families(catalogue))
-    if cells is None:
-        raise InputError(
-            f"{dbcs[0]}: found no cell voltages: no family of signals in V or mV that can hold a cell's voltage. "
-            "If they go by other names, map them by hand as docs/configuration.md shows."
-        )
-    temperatures, voltage = finder.group("temperature", temperature_families(catalogue)), finder.pack_voltage(cells)
-    current = finder.current(voltage or cells)
-    pack, remarks = _pack(cells, current)
-    paths = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in dbcs]
-    lines = [
-        "# Drafted by `bmsd init`. Read every line marked CHECK.",
-        'mode = "observe"',
-        f"dbc = {_quoted(paths)}",
-        *pack,
+def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
+    """With no database, the logs are decoded tables. `folder` is where the draft will lie."""
+    if dbcs:
+        catalogue = Catalogue(dbcs)
+        choices = choose(catalogue, Log(logs) if logs else None)
+        paths = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in dict.fromkeys(dbcs)]
+        source, of_table = [assignment("dbc", paths), *["", "[buses.main]", "fd = true"] * choices.fd], []
+    elif logs:
+        table = TableLog(logs)
+        catalogue = ColumnCatalogue(table.columns)
+        choices = choose(catalogue, table)
+        settled = [assignment(key, value) for key, value in table.settled._asdict().items() if value is not None]
+        source, of_table = ["", "[table]", *settled], [Doubt(Stake.CURRENT, guess) for guess in table.guesses]
+    else:
+        raise InputError("There is nothing to draft from. Give a database with --dbc, or a decoded table with --log.")
+    lines = ["# Drafted by `bmsd init`. Read every line marked CHECK.", 'mode = "observe"', *source]
+    lines += [line for doubt in of_table for line in comment(f"CHECK: {doubt.text}")]
+    lines += [*_pack(choices), *_ratings(choices.figures)]
+    lines += [line for finding in choices.findings for line in _signal(finding, catalogue)]
+    doubts = [doubt for finding in choices.findings for doubt in finding.doubts] + of_table + _doubts(choices.figures)
+    guesses = [printable(doubt.text) for doubt in sorted(doubts, key=lambda doubt: doubt.stake)]
+    remarks = [
+        *catalogue.warnings,
+        *(line for finding in choices.findings for line in _summary(finding, catalogue)),
+        f"chemistry: {choices.figures.chemistry.words}",
+        *(f"CHECK: {guess}" for guess in guesses),
+        *[f"This draft cannot be replayed yet. {choices.lacking}"] * bool(choices.lacking),
     ]
-    for key, finding in zip(_KEYS, (cells, temperatures, current, voltage), strict=True):
-        if finding is None:
-            remarks.append(f"{key}: not found." + " SOC and limits need it." * (key == "current"))
-            lines += ["", f"# CHECK: no {key} was found.", f"# [signals.{key}]", '# name = ""']
-            continue
-        names = _templates(catalogue, finding.used)
-        shown = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
-        remarks.append(
-            " ".join([f"{key}: {f'{len(finding.used)} in ' * (len(finding.used) > 1)}{shown}.", *finding.remarks])
-        )
-        lines += ["", *(f"# {line}" for remark in finding.remarks for line in textwrap.wrap(remark, 116))]
-        if finding.unused:
-            left_out = f"Left out: {', '.join(_templates(catalogue, finding.unused))}"
-            lines += [f"# {line}" for line in textwrap.wrap(left_out, 116)]
-        lines += [f"[signals.{key}]", f"name = {_quoted(names)}"]
-        lines += [f"{option} = {json.dumps(value)}" for option, value in finding.options.items()]
-    return Draft("\n".join(lines) + "\n", [*catalogue.warnings, *remarks])
+    return Draft("\n".join(lines) + "\n", list(map(printable, remarks)), guesses, printable(choices.lacking))
 
 
-def _pack(cells: Finding, current: Finding | None) -> tuple[list[str], list[str]]:
-    chemistry = closest_chemistry(_voltages(cells), _swings(cells, current))
-    min_v, max_v = chemistry.window_v
-    peak_a = (
-        float(np.nanmax(np.abs(current.seen[0].glances)))
-        if current and current.seen and "invalid" not in current.options
-        else 0.0
-    )
-    rated_a = max(50 * math.ceil(1.2 * peak_a / 50), 100)
-    guess = "  # CHECK: a guess"
-    lines = [
+def _doubts(figures: CellFigures) -> list[Doubt]:
+    chemistry, (min_v, max_v) = figures.chemistry, figures.chemistry.window_v
+    kind = "the closest to the log" if chemistry.certain else "a guess"
+    rated = f"{min_v:g} to {max_v:g} V, {figures.rated_a:g} A, and 60 °C or 45 °C while charging"
+    doubts = [
+        Doubt(Stake.CAPACITY, figures.capacity_basis),
+        Doubt(Stake.RATINGS, f"The ratings are guesses: {rated}. Overload cannot be judged without the datasheet's."),
+        Doubt(Stake.RATINGS, f"The kind of cell, {chemistry.cell}, is {kind}. Another kind would shift SOC."),
+    ]
+    if figures.peak_a > ABSURD_A:
+        text = f"The current reaches {figures.peak_a:.0f} A, which is not believable: check its scale, offset and sign bit."
+        doubts.insert(0, Doubt(Stake.CURRENT, text))
+    return doubts
+
+
+def _pack(choices: Choices) -> list[str]:
+    figures = choices.figures
+    measured = "CHECK: from the cells' sag under steps of current, brought to 25 °C"
+    return [
         "",
         "[pack]",
-        f"series = {len(cells.used)}",
-        f"parallel = 1{guess}",
-        *(f"# {line}" for line in textwrap.wrap(f"Chemistry: {chemistry.words}", 116, break_on_hyphens=False)),
-        f'cell = "{chemistry.cell}"  # CHECK against the datasheet. `bmsd learn` makes a file of your own cell',
-        f"cell_capacity_ah = 60{guess}. Take it from the datasheet, and add cell_resistance_ohm",
+        assignment("series", choices.series) if choices.series else "# series =  # CHECK: the number of cells in series",
+        "parallel = 1  # so the figures below are of a whole series position",
+        *comment(f"Chemistry: {figures.chemistry.words}"),
+        assignment("cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"),
+        *comment(f"CHECK: {figures.capacity_basis}"),
+        assignment("cell_capacity_ah", figures.capacity_ah),
+        "# cell_resistance_ohm =  # from the datasheet: DC, 10 s, half full, 25 °C"
+        if math.isnan(figures.resistance_ohm)
+        else assignment("cell_resistance_ohm", figures.resistance_ohm, measured),
         "",
-        "# CHECK: these are safety limits, and no DBC has them. Replace each with the datasheet's.",
-        "[ratings]",
-        f"cell_voltage_min_v = {min_v}{guess}",
-        f"cell_voltage_max_v = {max_v}{guess}",
-        f"discharge_current_a = {rated_a}{guess}",
-        f"charge_current_a = {rated_a}{guess}",
-        *(f"{way}_temperature_{end}_c = {value}{guess}" for way, end, value in (
-            ("discharge", "min", -20), ("discharge", "max", 60), ("charge", "min", 0), ("charge", "max", 45))),
-    ]  # fmt: skip
-    return lines, [
-        f"chemistry: {chemistry.words}",
-        "CHECK: the capacity and every limit under [ratings] are guesses.",
+        "[estimator]",
+        assignment("capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"),
     ]
 
 
-def _voltages(cells: Finding) -> Voltages:
-    declared_v, highest_v = declared_max_v(cells.used[0]), [each.highest for each in cells.seen]
-    if not highest_v:
-        return Voltages(declared_v)
-    usual_v = float(np.nanmedian([each.typical for each in cells.seen]))
-    return Voltages(declared_v, usual_v, float(np.median(highest_v)), max(highest_v))
+def _ratings(figures: CellFigures) -> list[str]:
+    ratings = {
+        "cell_voltage_min_v": figures.chemistry.window_v[0],
+        "cell_voltage_max_v": figures.chemistry.window_v[1],
+        "discharge_current_a": figures.rated_a,
+        "charge_current_a": figures.rated_a,
+        "discharge_temperature_min_c": -20,
+        "discharge_temperature_max_c": 60,
+        "charge_temperature_min_c": 0,
+        "charge_temperature_max_c": 45,
+    }
+    return [
+        "",
+        "# CHECK: these are safety limits, and no database or log has them. Replace each with the datasheet's.",
+        "[ratings]",
+        *(assignment(key, value, "CHECK: a guess") for key, value in ratings.items()),
+    ]
 
 
-def _swings(cells: Finding, current: Finding | None) -> list[Swing]:
-    """One for each sign that the current may have."""
-    if not (cells.seen and current and current.seen):
-        return []
-    seen = current.seen[0]
-    current_a = np.where(seen.glances == stray_value(seen), np.nan, seen.glances)
-    swing = swing_of(seen.times_s, current_a, np.median([each.glances for each in cells.seen], axis=0))
-    if swing is None:
-        return []
-    by_sign = {"discharge": swing, "charge": swing.reversed()}
-    return [by_sign[current.options["positive"]]] if "positive" in current.options else list(by_sign.values())
+def _signal(finding: Finding, catalogue: Catalogue) -> list[str]:
+    remarks = [*_reasoning(finding), *(f"CHECK: {doubt.text}" for doubt in finding.doubts)]
+    if finding.left_out:
+        remarks.append(f"Left out: {', '.join(_names(finding.left_out, catalogue))}")
+    lines = ["", *(line for remark in remarks for line in comment(remark))]
+    if not finding.used:
+        return [*lines, f"# [signals.{finding.key}]", '# name = ""']
+    options = {"name": _names(finding.used, catalogue), **finding.options}
+    return [*lines, f"[signals.{finding.key}]", *(assignment(key, value) for key, value in options.items())]
 
 
-def _quoted(texts: list[str]) -> str:
-    if len(texts) == 1:
-        return json.dumps(texts[0], ensure_ascii=False)
-    return "[\n" + "".join(f"    {json.dumps(text, ensure_ascii=False)},\n" for text in texts) + "]"
+def _summary(finding: Finding, catalogue: Catalogue) -> list[str]:
+    names, count = _names(finding.used, catalogue), len(finding.used)
+    shown = f"{count} in " * (count > 1) + ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+    return [f"{finding.key}: {shown or 'not found'}", *(f"  {line}" for line in _reasoning(finding))]
 
 
-def _templates(catalogue: Catalogue, members: list[Candidate]) -> list[str]:
-    """Names that count up by one become a range."""
-    runs: list[list[str]] = []
-    for member in members:
-        name = catalogue.shortest_name(member.located)
-        before = _LAST_NUMBER.fullmatch(runs[-1][-1]) if runs else None
-        if before and name == f"{before[1]}{int(before[2]) + 1:0{len(before[2])}}{before[3]}":
-            runs[-1].append(name)
-        else:
-            runs.append([name])
-    templates = []
-    for run in runs:
-        first, last = _LAST_NUMBER.fullmatch(run[0]), _LAST_NUMBER.fullmatch(run[-1])
-        templates.append(
-            f"{first[1]}{{{first[2]}..{last[2]}}}{first[3]}" if first and last and len(run) > 1 else run[0]
-        )
-    return templates
+def _reasoning(finding: Finding) -> list[str]:
+    others = f"{'Runners-up' if finding.used else 'Seen, but not taken'}: {'; '.join(finding.runners_up)}."
+    return [*finding.reasons, *[others] * bool(finding.runners_up)]
+
+
+def _names(members: list[Located], catalogue: Catalogue) -> list[str]:
+    return templates([catalogue.shortest_name(member) for member in members])

@@ -5,11 +5,13 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.config.cell_file import OpenCircuit
+from bmsd.draft.log_sample import Trace
 from bmsd.kernels.arrays import Floats
 
 _SECONDS_PER_HOUR: Final = 3600.0
 _SILENCE_S: Final = 30.0
 _POINTS, _LEAST_POINTS = 300, 30
+_MOST_SWINGS: Final = 7
 _LAG_S: Final = 60.0
 _SOC_STEP: Final = 0.01
 # Of the prompt and the lagged drop: what lithium-ion cells have, from power cells to cold or old ones.
@@ -17,7 +19,7 @@ _OHM_AH: Final = ((0.01, 0.4), (0.0, 0.3))
 
 
 class Swing(NamedTuple):
-    """The longest part of a log without a silence, in a few hundred points."""
+    """A part of a log without a silence, in a few hundred points."""
 
     charge_ah: Floats  # above the emptiest point
     loads_a: Floats  # [prompt and lagged, point]
@@ -32,15 +34,21 @@ class Match(NamedTuple):
     soc_span: float
 
 
+def swings_of(current: Trace, cell: Trace) -> list[Swing]:
+    """Of the parts of a log between its silences, the few in which most charge moved, the deepest first."""
+    rows = np.column_stack([current.time_s, current.value, cell.at(current.time_s)])
+    rows = rows[(current.time_s >= cell.time_s[0]) & (current.time_s <= cell.time_s[-1])]
+    if len(rows) < _LEAST_POINTS:
+        return []
+    steps_s = np.diff(rows[:, 0])
+    parts = np.split(rows, np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s)))) + 1)
+    parts = [part for part in parts if len(part) >= _LEAST_POINTS]
+    parts.sort(key=lambda part: -np.ptp(np.cumsum(part[1:, 1] * np.diff(part[:, 0]))))
+    return [swing for part in parts[:_MOST_SWINGS] if (swing := swing_of(*part.T))]
+
+
 def swing_of(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Swing | None:
     """None if no charge moved."""
-    known = np.isfinite(current_a + voltage_v)
-    if np.count_nonzero(known) < _LEAST_POINTS:
-        return None
-    rows = np.column_stack([time_s, current_a, voltage_v])[known]
-    steps_s = np.diff(rows[:, 0])
-    silences = np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s))))
-    time_s, current_a, voltage_v = max(np.split(rows, silences + 1), key=len).T
     steps_s = np.diff(time_s, prepend=time_s[0])
     charge_ah = -np.cumsum(current_a * steps_s) / _SECONDS_PER_HOUR
     if len(time_s) < _LEAST_POINTS or not np.ptp(charge_ah):

@@ -1,0 +1,107 @@
+"""The cell's kind, capacity and resistance, and ratings to go with them, as far as a log shows them."""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
+from bmsd.config.cell_file import cell_file_of
+from bmsd.draft.cells import Cells
+from bmsd.draft.chemistry import LFP, Chemistry, Voltages, closest_chemistry
+from bmsd.draft.current import ABSURD_A
+from bmsd.draft.curve_match import Swing, best_match, swings_of
+from bmsd.draft.finding import Finding
+from bmsd.draft.log_sample import Trace
+from bmsd.draft.response import sag
+
+_BLIND_AH: Final = 60.0
+_ACTIVATION_K, _KELVIN = 2500.0, 273.15  # of the generic cells' 10 s resistance
+_PULSE_S: Final = 10.0
+# The least swing of SOC that shows a capacity, and the curve's own error in SOC.
+_LEAST_SWING, _LEAST_LFP_SWING, _CURVE_ERROR = 0.12, 0.6, 0.05
+_ROUGH_SIGMA, _BLIND_SIGMA = 0.3, 0.4
+_HEADROOM: Final = 1.25
+_ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+
+
+class CellFigures(NamedTuple):
+    chemistry: Chemistry
+    capacity_ah: float
+    capacity_sigma: float  # as a share of it
+    capacity_basis: str  # a sentence
+    resistance_ohm: float  # NaN where the log does not show it
+    rated_a: float
+    peak_a: float  # in the log, or NaN
+
+
+def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellFigures:
+    live, load = cells.live, next(iter(current.live), None)
+    peak_a = float(np.abs(load.value).max()) if load else math.nan
+    if load and peak_a > ABSURD_A:
+        load = load.where(np.abs(load.value) <= ABSURD_A) if np.median(np.abs(load.value)) < ABSURD_A / 2 else None
+    swings = swings_of(load, _median_cell(live)) if load and live else []
+    signed = "positive" in current.options
+    chemistry = closest_chemistry(_voltages(cells), swings[:1] + [each.reversed() for each in swings[:1] if not signed])
+    resistance_ohm = _resistance_ohm(load, live, temperatures) if load else math.nan
+    believed_a = float(np.abs(load.value).max()) if load else 0.0
+    capacity_ah, sigma, basis = (
+        _by_charge(chemistry, swings if signed else [])
+        or _by_resistance(chemistry, resistance_ohm)
+        or (_BLIND_AH, _BLIND_SIGMA, "is a blind guess")
+    )
+    capacity_ah = float(f"{capacity_ah:.{3 if sigma < 0.15 else 2}g}")
+    rated_a = _rounded_up(max(_HEADROOM * believed_a, min(2 * capacity_ah, 200.0) if sigma < _BLIND_SIGMA else 100.0))
+    sentence = f"The capacity of {capacity_ah:g} Ah {basis}. SOC, energy and health depend on it: give the datasheet's."
+    return CellFigures(chemistry, capacity_ah, sigma, sentence, float(f"{resistance_ohm:.2g}"), rated_a, peak_a)
+
+
+def _voltages(cells: Cells) -> Voltages:
+    if not (live := cells.live):
+        return Voltages(cells.declared_max_v)
+    highest_v = [float(np.quantile(trace.value, 0.999, method="nearest")) for trace in live]
+    usual_v = float(np.median([trace.typical for trace in live]))
+    return Voltages(cells.declared_max_v, usual_v, float(np.median(highest_v)), max(highest_v))
+
+
+def _median_cell(cells: list[Trace]) -> Trace:
+    time_s = max((trace.time_s for trace in cells), key=len)
+    return Trace(time_s, np.median([trace.at(time_s) for trace in cells[:: math.ceil(len(cells) / 16)]], axis=0))
+
+
+def _resistance_ohm(current: Trace, cells: list[Trace], temperatures: Finding) -> float:
+    """The median step of voltage over the step of current, brought to 25 °C by Arrhenius' law."""
+    response = max((sag(current, cells, [span_s]) for span_s in (_PULSE_S, 2.0)), key=lambda each: each.is_clear)
+    if not (response.is_clear and abs(response.correlation) > 0.7 and response.size_v > 0.003):
+        return math.nan
+    usual_c = float(np.median([trace.typical for trace in temperatures.live] or [25.0]))
+    warmer = math.exp(_ACTIVATION_K * (1 / (25 + _KELVIN) - 1 / (usual_c + _KELVIN)))
+    return abs(response.resistance_ohm) * warmer or math.nan
+
+
+def _by_charge(chemistry: Chemistry, swings: list[Swing]) -> tuple[float, float, str] | None:
+    """The charge that moved, over the swing of SOC that the curve needs to explain the voltage."""
+    curve = cell_file_of(chemistry.cell).open_circuit
+    least = _LEAST_LFP_SWING if chemistry.cell == LFP else _LEAST_SWING
+    spans = np.array([best_match(curve, swing).soc_span for swing in swings])
+    moved_ah = np.array([swing.charge_ah.max() for swing in swings])
+    if not (deep := spans >= least).any():
+        return None
+    capacities_ah, span = moved_ah[deep] / spans[deep], float(spans[deep].max())
+    capacity_ah = float(np.median(capacities_ah))
+    sigma = min(math.hypot(_CURVE_ERROR / span, float(np.std(capacities_ah)) / capacity_ah), _ROUGH_SIGMA)
+    moved = f"{moved_ah[deep][spans[deep].argmax()]:.3g} Ah moved the voltage over about {span:.0%} of the curve"
+    return capacity_ah, sigma, f"is an estimate, give or take {2 * sigma:.0%}: {moved}"
+
+
+def _by_resistance(chemistry: Chemistry, resistance_ohm: float) -> tuple[float, float, str] | None:
+    if math.isnan(resistance_ohm):
+        return None
+    typical = scaled_cell(cell_file_of(chemistry.cell)).tables
+    capacity_ah = datasheet_resistance_ohm(typical) * typical.capacity_ah / resistance_ohm
+    return capacity_ah, _ROUGH_SIGMA, "is a rough guess from the cells' resistance, and may be half or twice the truth"
+
+
+def _rounded_up(value: float) -> float:
+    decade = 10 ** math.floor(math.log10(value))
+    return float(f"{next(step * decade for step in _ROUND if step * decade >= value):.3g}")

@@ -1,0 +1,152 @@
+"""A catalogue's signals, gathered into families whose names differ only in their numbers."""
+
+import functools
+import operator
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Final, NamedTuple
+
+from cantools.database.can import Message, Signal
+
+from bmsd.canbus.dbc import Catalogue, Located, fits
+from bmsd.draft.scaling import declared_quantity, is_unitless
+from bmsd.draft.words import EXTREME, NO_WORD, QUANTITY, Name, Word, name_of, names_a_supply, natural
+
+_LEAST_BITS, _MOST_INDEX_BITS = 6, 16
+_PLACES: Final = Word.CELL | Word.PAGE | Word.MODULE
+_NO_INDEX: Final = EXTREME | Word.DIAGNOSIS | Word.DERIVED | Word.SETTING
+
+
+class Family(NamedTuple):
+    members: tuple[Located, ...]  # in the pack's order
+    quantity: Word  # NO_WORD where only the values can tell
+    name: Name
+    around: Word  # what the messages' names say
+    sender: Word
+    comment: Word
+
+    @property
+    def first(self) -> Located:
+        return self.members[0]
+
+    @property
+    def label(self) -> str:
+        more = f" and {len(self.members) - 1} like it" * (len(self.members) > 1)
+        return f"{self.first.signal.name}{more}"
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        """The plain signals that say which cells a frame is about, if every member has the same."""
+        if self.name.meaning & (EXTREME | Word.AVERAGE):
+            return ()
+        found = {tuple(index.name for index in indices_of(member.message)) for member in self.members}
+        return found.pop() if len(found) == 1 else ()
+
+    def singles(self) -> list["Family"]:
+        return [_family([member], self.quantity) for member in self.members]
+
+
+def families_in(catalogue: Catalogue) -> list[Family]:
+    by_stem: dict[tuple[object, ...], list[Located]] = defaultdict(list)
+    quantities = {}
+    for message in catalogue.messages:
+        foreign = name_of(message.name).meaning & (Word.OTHER_DEVICE | Word.LOW_VOLTAGE)
+        for signal in message.signals:
+            located, name = Located(message, signal), name_of(signal.name)
+            if (quantity := _quantity(message, signal)) is not None and _usable(catalogue, located):
+                key = quantity, name.stem, name.numbered, foreign, signal.multiplexer_signal is None or name.numbered
+                by_stem[key].append(located)
+                quantities[key] = quantity
+    return [_family(members, quantities[key]) for key, alike in by_stem.items() for members in _by_message(alike)]
+
+
+@functools.lru_cache(maxsize=1024)
+def indices_of(message: Message) -> tuple[Signal, ...]:
+    """Outermost first. `FrameID` is taken for a rolling counter where there is another index."""
+    selectors = {signal.multiplexer_signal for signal in message.signals}
+    found = [
+        signal
+        for signal in message.signals
+        if _counts(signal)
+        and signal.length <= _MOST_INDEX_BITS
+        and not (signal.name in selectors or signal.multiplexer_signal or name_of(signal.name).meaning & _NO_INDEX)
+        and fits(message, signal)
+    ]
+    found = [signal for signal in found if Word.FRAME not in name_of(signal.name).meaning] or found
+
+    def depth(signal: Signal) -> tuple[bool, bool]:
+        meaning = name_of(signal.name).meaning
+        return not meaning & (Word.PACK | Word.MODULE | Word.ELECTRONICS), Word.PAGE not in meaning
+
+    return tuple(sorted(found, key=depth)[:3])
+
+
+def _counts(signal: Signal) -> bool:
+    """A whole number that says which, and not how much."""
+    name = name_of(signal.name)
+    if signal.is_float or signal.scale != 1 or declared_quantity(signal):
+        return False
+    only_a_place = bool(name.meaning & _PLACES) and not (name.meaning & ~_PLACES or name.numbered or name.unknown)
+    return signal.is_multiplexer or only_a_place or Word.INDEX in name.meaning
+
+
+def _quantity(message: Message, signal: Signal) -> Word | None:
+    """By the unit, the signal's name, or else the message's. None for what is no reading of any use."""
+    if signal.length < _LEAST_BITS or _counts(signal):
+        return None
+    own, around = name_of(signal.name).meaning, name_of(message.name).meaning
+    if declared := declared_quantity(signal):
+        is_angle = re.fullmatch(r"\W*deg(ree)?s?\W*", signal.unit or "", re.IGNORECASE)
+        return None if is_angle and Word.TEMPERATURE not in own | around else declared
+    if not is_unitless(signal) or (Word.INDEX in own and (own & EXTREME or not name_of(signal.name).numbered)):
+        return None
+    if own & QUANTITY:
+        return next(each for each in (Word.TEMPERATURE, Word.CURRENT, Word.VOLTAGE) if each in own)
+    if around & (Word.DERIVED | Word.DIAGNOSIS):
+        return None
+    if len(around & QUANTITY) == 1 and not name_of(signal.name).unknown:
+        return around & QUANTITY
+    return Word.VOLTAGE if Word.CELL in own else NO_WORD
+
+
+def _usable(catalogue: Catalogue, located: Located) -> bool:
+    """A configuration must be able to name it."""
+    try:
+        located.selections()
+        return catalogue.locate(catalogue.shortest_name(located)).signal is located.signal
+    except ValueError:
+        return False
+
+
+def _by_message(alike: list[Located]) -> list[list[Located]]:
+    """Where names come again, the messages tell the modules apart, and unlike messages hold unlike families."""
+    if not _repeats(alike):
+        return [sorted(alike, key=lambda each: natural(each.signal.name))]
+    by_stem: dict[tuple[str, ...], list[Located]] = defaultdict(list)
+    for each in alike:
+        by_stem[name_of(each.message.name).stem].append(each)
+    if len(by_stem) > 1:
+        return [family for members in by_stem.values() for family in _by_message(members)]
+    return [sorted(alike, key=lambda each: (natural(each.message.name), each.message.frame_id, natural(each.signal.name)))]
+
+
+def _repeats(members: list[Located]) -> bool:
+    return len({each.signal.name for each in members}) < len(members)
+
+
+def _family(members: list[Located], quantity: Word) -> Family:
+    signals, messages = [each.signal for each in members], dict.fromkeys(each.message for each in members)
+    return Family(
+        tuple(members),
+        quantity,
+        name_of(signals[0].name)._replace(meaning=_shared(signal.name for signal in signals)),
+        _shared(message.name for message in messages),
+        _shared(" ".join(message.senders) for message in messages),
+        _shared([signals[0].comment or ""]),
+    )
+
+
+def _shared(texts: Iterable[str]) -> Word:
+    meanings = (name_of(text).meaning | (Word.LOW_VOLTAGE if names_a_supply(text) else NO_WORD) for text in texts)
+    return functools.reduce(operator.and_, meanings)

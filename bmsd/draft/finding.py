@@ -1,0 +1,157 @@
+"""What was chosen for one key of `[signals]`, why, and what is in doubt."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+from cantools.database.can import Signal
+
+from bmsd.canbus.dbc import Located, condition_in
+from bmsd.canbus.fields import field_of, raw_range
+from bmsd.canbus.mapping import KINDS
+from bmsd.draft.log_sample import LogSample, Trace
+from bmsd.draft.scaling import Scaling
+from bmsd.draft.weighing import Weighed, ranked
+from bmsd.draft.words import OF_BATTERY, Word
+
+_KINDS: Final = {
+    Word.VOLTAGE: KINDS["cell_voltage"],
+    Word.CURRENT: KINDS["current"],
+    Word.TEMPERATURE: KINDS["temperature"],
+}
+_PLACEHOLDER_BITS: Final = 8
+_MOST_RUNNERS_UP: Final = 4
+_LOST_FRAMES: Final = 10  # in a row, which a timeout bears even if it happens only once
+
+
+class Stake(IntEnum):
+    """What a wrong guess would spoil, the worst first."""
+
+    CELLS = 0
+    CURRENT = 1
+    CAPACITY = 2
+    RATINGS = 3
+    DETAIL = 4
+
+
+class Doubt(NamedTuple):
+    stake: Stake
+    text: str
+
+
+@dataclass
+class Finding:
+    """With nothing in `used`, the key is left out."""
+
+    key: str
+    used: list[Located] = field(default_factory=list)
+    traces: list[Trace] = field(default_factory=list)  # of the valid values as they will be read, given a log
+    options: dict[str, Any] = field(default_factory=dict)
+    reasons: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
+    runners_up: list[str] = field(default_factory=list)
+    left_out: list[Located] = field(default_factory=list)
+    declared_max_v: float = math.inf  # of cell voltages: the most that the database lets them be
+
+    def leave_out(self, places: set[int]) -> None:
+        self.left_out = [each for place, each in enumerate(self.used) if place in places]
+        self.used = [each for place, each in enumerate(self.used) if place not in places]
+        self.traces = [each for place, each in enumerate(self.traces) if place not in places]
+
+    def doubt(self, stake: Stake, text: str) -> None:
+        if text:
+            self.doubts.append(Doubt(stake, text))
+
+    @property
+    def live(self) -> list[Trace]:
+        return [trace for trace in self.traces if len(trace.value)]
+
+
+def not_found(key: str, rivals: list[Weighed], stake: Stake, consequence: str) -> Finding:
+    return Finding(key, doubts=[Doubt(stake, consequence)], runners_up=_runners_up(rivals))
+
+
+def found(key: str, best: Weighed, rivals: list[Weighed], scaling: Scaling, stake: Stake) -> Finding:
+    signal = best.family.first.signal
+    finding = Finding(key, list(best.family.members), options=scaling.options(signal))
+    finding.reasons.append(f"Chosen because {', '.join(best.reasons)}.")
+    finding.runners_up = _runners_up([each for each in rivals if each is not best])
+    finding.doubt(stake, scaling.doubt(signal))
+    if flag := validity_flag(best.family.members):
+        finding.options["valid_when"] = flag
+    return finding
+
+
+def _runners_up(rivals: list[Weighed]) -> list[str]:
+    """Each with what told against it. Of those that were refused, only the ones that a reader might expect."""
+    shown = [
+        f"{each.family.label} ({each.objections[-1] if each.objections else 'less speaks for it'})"
+        for each in ranked(rivals)
+        if each.family.quantity and (not each.refused or each.family.name.meaning & OF_BATTERY)
+    ]
+    return list(dict.fromkeys(shown))[:_MOST_RUNNERS_UP]
+
+
+def validity_flag(members: tuple[Located, ...]) -> str:
+    """A one-bit companion of every signal, whose value names say which value means valid."""
+    first = members[0]
+    for flag in first.message.signals:
+        suffix = flag.name.removeprefix(first.signal.name)
+        valid = [raw for raw, name in (flag.choices or {}).items() if re.fullmatch("valid|ok", str(name).lower())]
+        if suffix not in ("", flag.name) and valid and raw_range(field_of(flag))[1] == 1:
+            names = ({signal.name for signal in each.message.signals} for each in members)
+            if all(each.signal.name + suffix in there for each, there in zip(members, names, strict=True)):
+                return f"*{suffix}={valid[0]}"
+    return ""
+
+
+def default_placeholders(signal: Signal) -> list[int]:
+    return [] if signal.is_float or signal.length < _PLACEHOLDER_BITS else [raw_range(field_of(signal))[1]]
+
+
+def raw_trace(sample: LogSample, located: Located, valid_when: str = "") -> Trace:
+    """Without what the signal itself marks as no value."""
+    trace = sample.trace(located)
+    valid = np.isfinite(trace.value) & ~np.isin(trace.value, default_placeholders(located.signal))
+    if valid_when:
+        flag, raw = condition_in(located.message, valid_when.replace("*", located.signal.name))
+        if len(flags := sample.trace(located, flag).value) == len(valid):
+            valid &= flags == raw
+    return trace.where(valid)
+
+
+def scaled(raw: Trace, signal: Signal, scaling: Scaling) -> Trace:
+    return raw._replace(value=scaling.of(signal, raw.value))
+
+
+def possible(trace: Trace, quantity: Word) -> Trace:
+    """What the mapping will let through. A voltage is taken to be a cell's."""
+    return trace.where((trace.value >= _KINDS[quantity].low) & (trace.value <= _KINDS[quantity].high))
+
+
+def suit_to_log(finding: Finding, sample: LogSample) -> None:
+    """The sender's address and the timeout. A table's timeouts are found when it is replayed."""
+    addresses = [sample.source_addresses(each.message) for each in finding.used if sample.sent(each.message)]
+    if addresses and all(addresses):
+        first, *others = addresses[0]
+        finding.options["source_address"] = first
+        finding.reasons.append(f"The log has this J1939 group under another ID, from source address 0x{first:02X}.")
+        if others:
+            also = ", ".join(f"0x{address:02X}" for address in others[:8])
+            finding.doubt(Stake.CELLS, f"{finding.key} is read from address 0x{first:02X} only, but {also} send it too.")
+    timings = [trace.timing for trace in finding.traces if trace.timing.frames > 1]
+    if not timings or not finding.used[0].message.name:
+        return
+    longest_s = max(each.longest_gap_s for each in timings)
+    usual_s = _LOST_FRAMES * float(np.median([each.usual_gap_s for each in timings]))
+    borne_s = min(2 * longest_s, max(usual_s, 2 * max(each.recurring_gap_s for each in timings)))
+    default_s = KINDS.get(finding.key, KINDS["cell_voltage"]).timeout_s
+    if borne_s > default_s:
+        finding.options["timeout_s"] = math.ceil(borne_s)
+    if longest_s > max(borne_s, default_s):
+        finding.reasons.append(f"It was once silent for {longest_s:.1f} s, which the timeout is not stretched to cover.")
+    elif borne_s > default_s:
+        finding.reasons.append(f"Its longest silence in the log is {longest_s:.1f} s.")

@@ -1,0 +1,165 @@
+"""The evidence of names, units and structure for each role. A log adds its own later, to the same scores."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Final
+
+from bmsd.draft.families import Family
+from bmsd.draft.scaling import declared_quantity
+from bmsd.draft.words import EXTREME, OF_BATTERY, Word
+
+ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
+_MANY, _A_PACKFUL = 4, 12
+
+
+@dataclass
+class Weighed:
+    family: Family
+    score: float = 0.0
+    reasons: list[str] = field(default_factory=list)
+    objections: list[str] = field(default_factory=list)
+
+    def add(self, applies: object, points: float, reason: str) -> None:
+        if applies:
+            self.score += points
+            (self.reasons if points > 0 else self.objections).append(reason)
+
+    def refuse(self, applies: object, reason: str) -> None:
+        if applies and not self.refused:
+            self.score, self.objections = -math.inf, [reason]
+
+    @property
+    def refused(self) -> bool:
+        return self.score == -math.inf
+
+
+def ranked(weighed: list[Weighed]) -> list[Weighed]:
+    """Of equals, the larger family, then the plainer name, then the first in the database."""
+
+    def rank(each: Weighed) -> tuple[float, ...]:
+        of_battery = bool((each.family.name.meaning | each.family.around) & OF_BATTERY)
+        return -round(each.score, 6), not of_battery, -len(each.family.members), len(each.family.name.stem)
+
+    return sorted(weighed, key=rank)
+
+
+def as_cell_voltages(family: Family) -> Weighed:
+    weighed, own = _as_reading(family), family.name.meaning
+    weighed.refuse(own & (EXTREME | Word.AVERAGE), "an extreme or an average")
+    weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
+    weighed.add(Word.CELL in own, 3, "the name says cell")
+    weighed.add(Word.CELL in (family.around | family.comment) & ~own, 2, "the message or the comment says cell")
+    weighed.add((own | family.around | family.sender) & OF_BATTERY & ~Word.CELL, 1, "it comes from the battery")
+    weighed.add(own & (Word.SHUNT | Word.LINK), -3, "it is named for the pack's terminals")
+    weighed.add(Word.TEMPERATURE in family.around and Word.VOLTAGE not in family.around | own, -2, "among temperatures")
+    weighed.add(True, -1.5, "a name alone does not make a cell")
+    _add_size(weighed)
+    return weighed
+
+
+def as_cell_extreme(family: Family) -> Weighed:
+    weighed, own = _as_reading(family), family.name.meaning
+    weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
+    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.add(Word.CELL in own | family.around, 3, "the name says cell")
+    weighed.add(own & (Word.PACK | Word.MODULE) and Word.CELL not in own, -1.5, "it may be of more than a cell")
+    weighed.add((own | family.around | family.sender) & OF_BATTERY & ~Word.CELL, 1, "it comes from the battery")
+    # Where a BMS has both, `Maximum_Cell_Voltage` is the limit and `High_Cell_Voltage` the reading.
+    weighed.add({"maximum", "minimum"} & set(family.name.stem), -0.5, "it may be a limit")
+    return weighed
+
+
+def as_temperatures(family: Family, cells: Family | None) -> Weighed:
+    weighed, own = _as_reading(family), family.name.meaning
+    if Word.CELL not in own:
+        weighed.refuse(own & (Word.ELECTRONICS | Word.SHUNT) or Word.SHUNT in family.around, "of the electronics")
+        numbered = family.first.message.name != family.first.message.name.rstrip("0123456789") or _spread(family)
+        weighed.add(Word.ELECTRONICS in family.around and not numbered, -2.5, "its message is of the electronics")
+        weighed.add(Word.ELECTRONICS in family.comment and Word.CELL not in family.comment, -2.5, "so says its comment")
+    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.add(Word.CELL in own, 2.5, "the name says cell")
+    weighed.add(Word.CELL not in own and own & OF_BATTERY, 1.5, "the name says battery")
+    weighed.add((family.around | family.sender | family.comment) & OF_BATTERY, 1, "it comes from the battery")
+    senders = set(cells.first.message.senders if cells else ()) & set(family.first.message.senders)
+    weighed.add(senders, 0.5, "its sender sends the cell voltages")
+    if own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY:
+        weighed.add(own & EXTREME, 0.25, "it is an extreme of the pack")
+        weighed.add(Word.AVERAGE in own, -0.5, "an average hides a hot cell")
+    else:
+        _add_size(weighed)
+        weighed.add(len(family.members) > 1 or family.indices, 1, "each sensor has its own reading")
+    return weighed
+
+
+def as_current(family: Family) -> Weighed:
+    weighed, own = _as_pack_reading(family), family.name.meaning
+    weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
+    weighed.add(len(own & (Word.CHARGE | Word.DISCHARGE)) == 1, -2, "it may be a limit, or of one direction only")
+    return weighed
+
+
+def as_pack_voltage(family: Family) -> Weighed:
+    weighed, own = _as_pack_reading(family), family.name.meaning
+    summed = {"sum", "summed", "total"} & set(family.name.stem)
+    weighed.refuse(Word.CELL in own and not summed, "a cell's voltage")
+    weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
+    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.add(Word.MODULE in own and family.name.numbered, -4, "it is of one module")
+    weighed.add(summed - {"total"}, -0.75, "a sum of the cells is no check on them")
+    return weighed
+
+
+def _as_pack_reading(family: Family) -> Weighed:
+    weighed, own = _as_reading(family), family.name.meaning
+    weighed.refuse(own & EXTREME, "an extreme or a limit")
+    weighed.add(Word.PACK in own, 2.5, "the name says pack")
+    weighed.add(Word.PACK not in own and own & (Word.BMS | Word.SHUNT), 1.5, "it is named for the BMS or a shunt")
+    nearby = family.around | family.sender | family.comment
+    weighed.add(nearby & (Word.PACK | Word.BMS | Word.SHUNT), 1, "it comes from the battery")
+    weighed.add(Word.LINK in own, -1.5, "it may lie behind the contactors")
+    weighed.add(Word.ELECTRONICS in own, -2.5, "it may be of the electronics")
+    weighed.add(Word.AVERAGE in own, -1, "an average")
+    weighed.add(family.first.signal.multiplexer_ids, -0.25, "it is multiplexed")
+    return weighed
+
+
+def _as_reading(family: Family) -> Weighed:
+    """What holds for every role: it must be a measurement, and of the traction battery."""
+    weighed, own, around = Weighed(family), family.name.meaning, family.around
+    weighed.refuse(Word.LOW_VOLTAGE in own | around, "of the low-voltage supply")
+    is_cells = Word.CELL in own and len(family.members) >= _A_PACKFUL
+    weighed.refuse(Word.OTHER_DEVICE in own and not is_cells, "of another device")
+    weighed.refuse(Word.OTHER_DEVICE in around and not (own | around) & (Word.BMS | Word.CELL), "of another device")
+    weighed.refuse(Word.SETTING in own, "a limit or a setting")
+    weighed.refuse(own & (Word.DERIVED | Word.DIAGNOSIS), "a derived figure, not a measurement")
+    if declared_quantity(family.first.signal):
+        weighed.add(True, 2, f"its unit is {family.first.signal.unit}")
+    else:
+        weighed.add(family.quantity, 1.5, f"it is named as a {str(family.quantity.name).lower()}")
+    weighed.add(family.quantity and not family.name.unknown, 1, "its name says nothing else")
+    weighed.add(Word.VARIANT in own, -1.25, "it is a raw or a processed copy")
+    weighed.add(Word.OTHER_DEVICE in around, -1.5, "its message concerns another device")
+    foreign = Word.LOW_VOLTAGE | Word.OTHER_DEVICE
+    weighed.add(family.sender & foreign and not family.sender & Word.BMS, -2.5, "another device sends it")
+    weighed.add(Word.LOW_VOLTAGE in family.comment, -4, "its comment speaks of the low-voltage supply")
+    weighed.add(Word.OTHER_DEVICE in family.comment and not family.comment & OF_BATTERY, -2, "so says its comment")
+    weighed.add(Word.SETTING in around, -1 if is_cells else -2.5, "its message holds limits or commands")
+    weighed.add(around & (Word.DERIVED | Word.DIAGNOSIS | Word.VARIANT), -0.75, "its message holds derived figures")
+    return weighed
+
+
+def _add_size(weighed: Weighed) -> None:
+    family = weighed.family
+    if len(family.members) >= _MANY:
+        weighed.add(True, 1 + min(len(family.members) / _A_PACKFUL, 1.5), f"there are {len(family.members)} alike")
+    elif family.indices:
+        weighed.add(True, 1.5, f"{' and '.join(family.indices)} may number them")
+
+
+def _spread(family: Family) -> bool:
+    return len({member.message for member in family.members}) > 1
+
+
+def is_worth_a_look(family: Family) -> bool:
+    """In a log. Signals that are named for nothing may be cells, if there are several."""
+    return bool(family.quantity or len(family.members) > 2) and not _as_reading(family).refused
