@@ -22,7 +22,7 @@ def command(
 
     if out.is_file() and out.stat().st_size and not force:
         raise InputError(f"{out}: this file exists, and may hold your changes. Add --force to replace it.")
-    refuse_to_overwrite([out], [*(dbc or ()), *(log or ())])
+    refuse_to_overwrite([*(dbc or ()), *(log or ())], [out])
     drafted = draft(dbc or (), log or (), out.parent)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(drafted.text, encoding="utf-8")
