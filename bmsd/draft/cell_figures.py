@@ -12,12 +12,12 @@ from bmsd.draft.chemistry import LFP, Chemistry, Voltages, closest_chemistry
 from bmsd.draft.current import ABSURD_A
 from bmsd.draft.curve_match import Swing, best_match, swings_of
 from bmsd.draft.finding import Finding
-from bmsd.draft.log_sample import Trace
+from bmsd.draft.log_sample import Trace, median_of
 from bmsd.draft.response import sag
 
 _BLIND_AH: Final = 60.0
 _ACTIVATION_K, _KELVIN = 2500.0, 273.15  # of the generic cells' 10 s resistance
-_PULSE_S: Final = 10.0
+_PULSE_S, _LEAST_SAG_V = 10.0, 0.005
 # The least swing of SOC that shows a capacity, and the curve's own error in SOC.
 _LEAST_SWING, _LEAST_LFP_SWING, _CURVE_ERROR = 0.12, 0.6, 0.05
 _ROUGH_SIGMA, _BLIND_SIGMA = 0.3, 0.4
@@ -40,10 +40,12 @@ def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellF
     peak_a = float(np.abs(load.value).max()) if load else math.nan
     if load and peak_a > ABSURD_A:
         load = load.where(np.abs(load.value) <= ABSURD_A) if np.median(np.abs(load.value)) < ABSURD_A / 2 else None
-    swings = swings_of(load, _median_cell(live)) if load and live else []
+    swings = swings_of(load, median_of(live)) if load and live else []
+    measured_ohm = _resistance_ohm(load, live) if load else math.nan
+    swings = [swing._replace(resistance_ohm=measured_ohm) for swing in swings]
     signed = "positive" in current.options
     chemistry = closest_chemistry(_voltages(cells), swings[:1] + [each.reversed() for each in swings[:1] if not signed])
-    resistance_ohm = _resistance_ohm(load, live, temperatures) if load else math.nan
+    resistance_ohm = measured_ohm * _to_25_c(temperatures)
     believed_a = float(np.abs(load.value).max()) if load else 0.0
     capacity_ah, sigma, basis = (
         _by_charge(chemistry, swings if signed else [])
@@ -64,19 +66,19 @@ def _voltages(cells: Cells) -> Voltages:
     return Voltages(cells.declared_max_v, usual_v, float(np.median(highest_v)), max(highest_v))
 
 
-def _median_cell(cells: list[Trace]) -> Trace:
-    time_s = max((trace.time_s for trace in cells), key=len)
-    return Trace(time_s, np.median([trace.at(time_s) for trace in cells[:: math.ceil(len(cells) / 16)]], axis=0))
+def _resistance_ohm(current: Trace, cells: list[Trace]) -> float:
+    """The median step of voltage over the step of current. Where they are not sampled together, it comes out too low."""
+    for span_s in (_PULSE_S, 2.0):
+        response = sag(current, cells, [span_s])
+        if response.is_clear and abs(response.correlation) > 0.8 and response.size_v > _LEAST_SAG_V:
+            return abs(response.resistance_ohm) or math.nan
+    return math.nan
 
 
-def _resistance_ohm(current: Trace, cells: list[Trace], temperatures: Finding) -> float:
-    """The median step of voltage over the step of current, brought to 25 °C by Arrhenius' law."""
-    response = max((sag(current, cells, [span_s]) for span_s in (_PULSE_S, 2.0)), key=lambda each: each.is_clear)
-    if not (response.is_clear and abs(response.correlation) > 0.7 and response.size_v > 0.003):
-        return math.nan
+def _to_25_c(temperatures: Finding) -> float:
+    """By Arrhenius' law."""
     usual_c = float(np.median([trace.typical for trace in temperatures.live] or [25.0]))
-    warmer = math.exp(_ACTIVATION_K * (1 / (25 + _KELVIN) - 1 / (usual_c + _KELVIN)))
-    return abs(response.resistance_ohm) * warmer or math.nan
+    return math.exp(_ACTIVATION_K * (1 / (25 + _KELVIN) - 1 / (usual_c + _KELVIN)))
 
 
 def _by_charge(chemistry: Chemistry, swings: list[Swing]) -> tuple[float, float, str] | None:
@@ -89,7 +91,9 @@ def _by_charge(chemistry: Chemistry, swings: list[Swing]) -> tuple[float, float,
         return None
     capacities_ah, span = moved_ah[deep] / spans[deep], float(spans[deep].max())
     capacity_ah = float(np.median(capacities_ah))
-    sigma = min(math.hypot(_CURVE_ERROR / span, float(np.std(capacities_ah)) / capacity_ah), _ROUGH_SIGMA)
+    by_rivals = [best_match(cell_file_of(cell).open_circuit, swings[0]).soc_span / spans[0] for cell in chemistry.rivals]
+    spreads = float(np.std(capacities_ah)) / capacity_ah, math.sqrt(np.mean(np.log(by_rivals or [1.0]) ** 2))
+    sigma = min(math.hypot(_CURVE_ERROR / span, *spreads), _ROUGH_SIGMA)
     moved = f"{moved_ah[deep][spans[deep].argmax()]:.3g} Ah moved the voltage over about {span:.0%} of the curve"
     return capacity_ah, sigma, f"is an estimate, give or take {2 * sigma:.0%}: {moved}"
 

@@ -31,7 +31,7 @@ _USUAL_V: Final = (1.7, 4.5)  # of a pack's median cell, from LTO when empty to 
 _HELD_V: Final = ((3.0, 3.5), (2.0, 2.6))  # a signal must hold one of these spans
 _COARSEST_V: Final = 0.025
 _ALIKE_V, _FAR_V, _BOOT_JUMP_V = 0.15, 0.8, 0.1
-_MOST_TRIED: Final = 12
+_MOST_TRIED, _FEWEST = 12, 3
 _NO_CELLS: Final = "No cell voltages were found, and bmsd can judge nothing without them."
 
 
@@ -83,7 +83,7 @@ def find_cells(families: list[Family], sample: LogSample | None) -> Cells:
 def settle_slots(cells: Cells, in_series: float) -> None:
     """Leave out the slots that are unused. `in_series` is the number of cells that the pack voltage shows, or NaN."""
     finding = cells.findings[0]
-    if cells.only_extremes or not finding.traces:
+    if cells.only_extremes or not cells.live:
         return
     alive = [is_alive for _, is_alive in _alive(finding)]
     dead = [place for place, is_alive in enumerate(alive) if not is_alive]
@@ -94,6 +94,8 @@ def settle_slots(cells: Cells, in_series: float) -> None:
         brief = np.median([trace.timing.frames for trace in cells.live]) < 2
         unsent = [place for place in dead if not finding.traces[place].timing.frames]
         kept = unsent if brief else holes if len(holes) <= max(1, count // 50) else []
+        if count < _FEWEST <= len(alive) / 4:  # frames of another device may happen to read as a cell or two
+            kept = dead
     elif missing > max(0.5, 0.015 * count):  # more than a voltage sensor is wrong by
         whole = abs(len(dead) - missing) <= 0.015 * in_series
         kept = dead if whole else sorted(dead, key=lambda place: place not in holes)[: round(missing)]
@@ -155,7 +157,7 @@ def _as_stated(weighed: Weighed) -> Option | None:
     by_range = [each for each in fitting if telling and 2.6 <= (signal.maximum or 0) * each.factor <= 7]
     scaling = fitting[0] if fitting[0] == stated_scaling(signal, Word.VOLTAGE) else (by_range or fitting)[0]
     weighed.add(scaling.span(signal)[1] < 10, 0.5, "its range is that of a cell")
-    weighed.add(scaling.span(signal)[1] > 100 and signal.length <= 16, -1.5, "its range is that of a pack")
+    weighed.add(scaling.span(signal)[1] > 100 and signal.length <= 16, -0.5, "its range is that of a pack")
     return Option(weighed, scaling, stated_slots(weighed.family)[0], [])
 
 

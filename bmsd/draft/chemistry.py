@@ -35,6 +35,7 @@ class Chemistry(NamedTuple):
     reason: str
     certain: bool
     runners_up: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ()  # the files whose curves follow the log about as well
 
     @property
     def window_v(self) -> tuple[float, float]:
@@ -57,6 +58,11 @@ def closest_chemistry(voltages: Voltages, swings: list[Swing]) -> Chemistry:
     may_be_lfp = voltages.top_v < _LFP_TOP_V
     matches = _ranked((*OXIDES, LFP) if may_be_lfp else OXIDES, swings)
     rivals = _not_ruled_out(matches)
+    return _closest(voltages, matches, rivals)._replace(rivals=tuple(rivals))
+
+
+def _closest(voltages: Voltages, matches: dict[str, Match], rivals: list[str]) -> Chemistry:
+    reach, may_be_lfp = f"The cells reach {voltages.top_v:.2f} V", voltages.top_v < _LFP_TOP_V
     if rivals and matches[rivals[0]].soc_span >= (_LFP_SWING if rivals == [LFP] else _OXIDE_SWING):
         return _by_curve(matches, rivals)
     too_little = "and the log shows too little of their curve"

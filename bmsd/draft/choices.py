@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Final, NamedTuple
 
+from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue
 from bmsd.config.pack import MAX_SERIES
 from bmsd.draft.cell_figures import CellFigures, cell_figures
@@ -36,13 +37,12 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
         wanted = [each.message for family in families if is_worth_a_look(family) for each in family.members]
         sample = LogSample(log, wanted, catalogue.messages, _POWER_OFF_S)
     cells = find_cells(families, sample)
-    if sample and not cells.findings[0].used and (stated := find_cells(families, None)).findings[0].used:
-        if stated.findings[0].used[0].message.name:
-            cells = stated
-            sent = any(sample.sent(each.message) for each in cells.findings[0].used)
-            lacking = f"The log has no {'possible value' if sent else 'frame'} of {cells.findings[0].used[0].name}"
-            lacking += " or the other cell voltages. Is this the database for this log, and the battery's bus?"
-            sample = sample if any(map(sample.sent, wanted)) else None
+    if sample and not cells.live and not isinstance(catalogue, ColumnCatalogue):
+        cells = find_cells(families, None)
+        if used := cells.findings[0].used:
+            what = "possible value" if any(sample.sent(each.message) for each in used) else "frame"
+            lacking = f"The log has no {what} of {used[0].name} or the other cells. Is it of this database's bus?"
+        sample = sample if any(map(sample.sent, wanted)) else None
     voltage = find_pack_voltage(families, cells, sample)
     settle_slots(cells, voltage.in_series)
     temperatures = find_temperatures(families, _family_of(cells, families), sample)
@@ -50,9 +50,10 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     findings = [*cells.findings, temperatures, current, voltage.finding]
     for finding in findings if sample else ():
         suit_to_log(finding, sample)
-    fd = any(each.message.is_fd or each.message.length > 8 for finding in findings for each in finding.used)
+    messages = {each.message for finding in findings for each in finding.used}
+    fd = any(message.is_fd or message.length > 8 or (sample and message in sample.fd) for message in messages)
     series, figures = _series(cells, voltage), cell_figures(cells, current, temperatures)
-    return Choices(findings, series, figures, fd or bool(sample and sample.fd), lacking or _lacking(cells))
+    return Choices(findings, series, figures, fd, lacking or _lacking(cells))
 
 
 def _family_of(cells: Cells, families: list[Family]) -> Family | None:

@@ -7,9 +7,10 @@ import numpy as np
 from cantools.database.can import Signal
 
 from bmsd.canbus.dbc import Located, fits
+from bmsd.draft.curve_match import swings_of
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, default_placeholders, found, not_found, possible, raw_trace, scaled
-from bmsd.draft.log_sample import LogSample, Trace
+from bmsd.draft.log_sample import LogSample, Trace, median_of
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
@@ -95,8 +96,12 @@ def _in_log(weighed: Weighed, cells: list[Trace], pack_voltage: list[Trace], sam
     if option.direction and len((flags := sample.trace(located, option.direction.signal)).value):
         trace = trace._replace(value=np.where(flags.at(trace.time_s) == option.direction.charging, -1, 1) * trace.value)
     response = sag(trace, cells)
-    if not response.is_clear and (of_pack := sag(trace, pack_voltage)).steps >= 8:
-        response = of_pack._replace(size_v=0.0)
+    if not response.is_clear:
+        of_pack = sag(trace, pack_voltage)._replace(size_v=0.0)
+        agree = response.steps > 1 and np.sign(response.correlation) * of_pack.correlation > 0.9
+        # With cells that say otherwise, the pack voltage may be that of a link.
+        alone = of_pack.is_clear and response.correlation * np.sign(of_pack.correlation) > -0.2
+        response = of_pack if alone else response._replace(borne_out=bool(agree))
     weighed.add(response.is_clear, round(1 + 2 * abs(response.correlation), 1), "the voltage answers its steps")
     weighed.add(not trace.value.any(), -1, "it is zero throughout")
     return option._replace(trace=trace, sag=response)
@@ -146,7 +151,8 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
 def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[Trace]) -> None:
     """By the cells' sag, by their drift, or by the database's word."""
     direction, sign = option.direction, 0
-    drifts = drift(option.trace, cells[len(cells) // 2]) if option.trace and cells else 0.0
+    swings = swings_of(option.trace, median_of(cells)) if option.trace and cells and not option.sag.is_clear else []
+    drifts = float(np.median([drift(swing) for swing in swings[:3]] or [0.0]))
     stated = _POSITIVE.search(signal.comment or "")
     if option.sag.is_clear:
         sign, why = int(np.sign(option.sag.correlation)), "the voltage's answer to steps of the current"

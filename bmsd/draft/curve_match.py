@@ -1,5 +1,6 @@
 """How well a cell file's open-circuit curve explains voltage against counted charge, whatever the cell's size."""
 
+import math
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _LAG_S: Final = 60.0
 _SOC_STEP: Final = 0.01
 # Of the prompt and the lagged drop: what lithium-ion cells have, from power cells to cold or old ones.
 _OHM_AH: Final = ((0.01, 0.4), (0.0, 0.3))
+_OF_MEASURED: Final = ((0.5, 1.3), (0.0, 1.0))  # the same, as shares of the resistance after 10 s
 
 
 class Swing(NamedTuple):
@@ -24,9 +26,10 @@ class Swing(NamedTuple):
     charge_ah: Floats  # above the emptiest point
     loads_a: Floats  # [prompt and lagged, point]
     voltage_v: Floats
+    resistance_ohm: float = math.nan  # where steps of the current have shown it
 
     def reversed(self) -> "Swing":
-        return Swing(self.charge_ah.max() - self.charge_ah, -self.loads_a, self.voltage_v)
+        return self._replace(charge_ah=self.charge_ah.max() - self.charge_ah, loads_a=-self.loads_a)
 
 
 class Match(NamedTuple):
@@ -73,6 +76,8 @@ def best_match(curve: OpenCircuit, swing: Swing) -> Match:
     soc = low[:, None] + span[:, None] * swing.charge_ah / moved_ah
     drop_v = np.interp(soc, curve.soc, curve.voltage_v) - swing.voltage_v
     least_ohm, most_ohm = np.array(_OHM_AH).T[:, None, :] * (span / moved_ah)[:, None]
+    if not math.isnan(swing.resistance_ohm):
+        least_ohm, most_ohm = np.array(_OF_MEASURED).T[:, None, :] * swing.resistance_ohm
     ohm = (drop_v @ np.linalg.pinv(swing.loads_a)).clip(least_ohm, most_ohm)
     # Where one resistance met its bound, the other makes up for it.
     for own, other in ((0, 1), (1, 0)):

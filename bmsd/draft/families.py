@@ -28,7 +28,8 @@ class Family(NamedTuple):
 
     @property
     def first(self) -> Located:
-        return self.members[0]
+        """That has the family's unit, if any has."""
+        return next((each for each in self.members if declared_quantity(each.signal) == self.quantity), self.members[0])
 
     @property
     def label(self) -> str:
@@ -48,17 +49,26 @@ class Family(NamedTuple):
 
 
 def families_in(catalogue: Catalogue) -> list[Family]:
-    by_stem: dict[tuple[object, ...], list[Located]] = defaultdict(list)
-    quantities = {}
-    for message in catalogue.messages:
-        foreign = name_of(message.name).meaning & (Word.OTHER_DEVICE | Word.LOW_VOLTAGE)
-        for signal in message.signals:
-            located, name = Located(message, signal), name_of(signal.name)
-            if (quantity := _quantity(message, signal)) is not None and _usable(catalogue, located):
-                key = quantity, name.stem, name.numbered, foreign, signal.multiplexer_signal is None or name.numbered
-                by_stem[key].append(located)
-                quantities[key] = quantity
-    return [_family(members, quantities[key]) for key, alike in by_stem.items() for members in _by_message(alike)]
+    readings = [
+        (Located(message, signal), quantity)
+        for message in catalogue.messages
+        for signal in message.signals
+        if (quantity := _quantity(message, signal)) is not None and _usable(catalogue, Located(message, signal))
+    ]
+    # A unit that goes against the name is a slip, if a signal of the same build has the unit that suits it.
+    agreed = {_build(each.signal): quantity for each, quantity in readings if quantity & name_of(each.signal.name).meaning}
+    alike: dict[tuple[Word, object], list[Located]] = defaultdict(list)
+    for each, quantity in readings:
+        name = name_of(each.signal.name)
+        foreign = name_of(each.message.name).meaning & (Word.OTHER_DEVICE | Word.LOW_VOLTAGE)
+        if name.numbered and not quantity & name.meaning:
+            quantity = agreed.get(_build(each.signal), quantity)
+        alike[quantity, (name.stem, name.numbered, foreign)].append(each)
+    return [_family(members, quantity) for (quantity, _), group in alike.items() for members in _by_message(group)]
+
+
+def _build(signal: Signal) -> tuple[object, ...]:
+    return name_of(signal.name).stem, signal.length, signal.scale, signal.offset
 
 
 @functools.lru_cache(maxsize=1024)

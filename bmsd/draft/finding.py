@@ -76,7 +76,8 @@ def not_found(key: str, rivals: list[Weighed], stake: Stake, consequence: str) -
 
 def found(key: str, best: Weighed, rivals: list[Weighed], scaling: Scaling, stake: Stake) -> Finding:
     signal = best.family.first.signal
-    finding = Finding(key, list(best.family.members), options=scaling.options(signal))
+    siblings = [member.signal for member in best.family.members]
+    finding = Finding(key, list(best.family.members), options=scaling.options(signal, siblings))
     finding.reasons.append(f"Chosen because {', '.join(best.reasons)}.")
     finding.runners_up = _runners_up([each for each in rivals if each is not best])
     finding.doubt(stake, scaling.doubt(signal))

@@ -1,5 +1,6 @@
 """One pass over a log, which keeps a bounded sample of each message for the candidates to be decoded from."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,10 +12,10 @@ from cantools.database.can import Message, Signal
 from bmsd.canbus.dbc import Condition, Located
 from bmsd.canbus.fields import bytes_needed, field_of
 from bmsd.draft.families import indices_of
-from bmsd.kernels.arrays import Floats, Ints
+from bmsd.kernels.arrays import Bools, Floats, Ints
 from bmsd.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames, joined
 
-_BATCH: Final = 1 << 16
+_BATCH: Final = 50_000
 _KEPT, _KEPT_OF_A_PAGE = 1 << 14, 1 << 12
 _MOST_PAGES: Final = 2048
 _FINEST_S: Final = 2.0**-6
@@ -49,6 +50,21 @@ class Trace(NamedTuple):
         return self.value[np.searchsorted((self.time_s[1:] + self.time_s[:-1]) / 2, time_s)]
 
 
+def median_of(traces: list[Trace]) -> Trace:
+    """Of some of them, on the times of the one with the most readings."""
+    time_s = max((trace.time_s for trace in traces), key=len)
+    return Trace(time_s, np.median([trace.at(time_s) for trace in traces[:: math.ceil(len(traces) / 16)]], axis=0))
+
+
+class _Rows(NamedTuple):
+    time_s: Floats
+    length: Any
+    data: Any  # [frame, byte]
+
+    def where(self, kept: Any) -> "_Rows":
+        return _Rows(self.time_s[kept], self.length[kept], self.data[kept])
+
+
 class _Page:
     """The frames of one message that share their multiplexers' and indices' values.
 
@@ -56,30 +72,41 @@ class _Page:
     one, so readings that were taken together stay together.
     """
 
-    def __init__(self, width: int, most: int) -> None:
-        self.time_s, self.data, self.length = np.zeros(0), np.zeros((0, width), np.uint8), np.zeros(0, np.uint8)
-        self._most, self._grid_s = most, 0.0
+    def __init__(self, most: int) -> None:
+        self._parts: list[_Rows] = []
+        self._most, self._kept, self._grid_s = most, 0, 0.0
         self._frames, self._gaps, self._gaps_s, self._longest_s = 0, 0, 0.0, np.zeros(_LONG_GAPS)
-        self._last_s, self._last_run = 0.0, -1
+        self._last_s, self._last_run = -1e9, -1
 
-    def add(self, frames: Frames, runs: Ints) -> None:
-        time_s = frames["time_s"]
-        gaps_s = np.diff(time_s, prepend=self._last_s)[np.diff(runs, prepend=self._last_run) == 0]
-        self._frames, self._gaps, self._gaps_s = self._frames + len(frames), self._gaps + len(gaps_s), self._gaps_s + gaps_s.sum()
-        self._longest_s = np.sort(np.r_[self._longest_s, gaps_s])[-_LONG_GAPS:]
-        self._last_s, self._last_run = time_s[-1], runs[-1]
-        time_s = np.r_[self.time_s, time_s]
-        while len(kept := self._on_grid(time_s)) > self._most:
-            self._grid_s = max(2 * self._grid_s, _FINEST_S)
-        self.time_s, self.length = time_s[kept], np.r_[self.length, frames["length"]][kept]
-        self.data = np.concatenate([self.data, frames["data"][:, : self.data.shape[1]]])[kept]
-
-    def _on_grid(self, time_s: Floats) -> Ints:
-        return np.flatnonzero(np.diff(time_s // self._grid_s, prepend=-1)) if self._grid_s else np.arange(len(time_s))
+    @property
+    def rows(self) -> _Rows:
+        if len(self._parts) > 1:
+            self._parts = [_Rows(*map(np.concatenate, zip(*self._parts, strict=True)))]
+        return self._parts[0]
 
     @property
     def timing(self) -> Timing:
         return Timing(self._frames, self._gaps_s / max(self._gaps, 1), self._longest_s[0], self._longest_s[-1])
+
+    def add(self, rows: _Rows, runs: Ints) -> None:
+        time_s = np.concatenate([[self._last_s], rows.time_s])
+        gaps_s = (time_s[1:] - time_s[:-1])[runs == np.concatenate([[self._last_run], runs[:-1]])]
+        self._frames += len(runs)
+        self._gaps += len(gaps_s)
+        self._gaps_s += gaps_s.sum()
+        self._longest_s = np.sort(np.concatenate([self._longest_s, gaps_s[gaps_s > self._longest_s[0]]]))[-_LONG_GAPS:]
+        self._last_s, self._last_run = time_s[-1], runs[-1]
+        self._parts.append(rows.where(self._opens_a_step(time_s)) if self._grid_s else rows)
+        self._kept += len(self._parts[-1].time_s)
+        while self._kept > self._most:
+            self._grid_s = max(2 * self._grid_s, _FINEST_S)
+            self._parts = [self.rows.where(self._opens_a_step(np.concatenate([[-1e9], self.rows.time_s])))]
+            self._kept = len(self.rows.time_s)
+
+    def _opens_a_step(self, time_s: Floats) -> Bools:
+        """For each time but the first."""
+        steps = np.floor(time_s / self._grid_s)
+        return steps[1:] > steps[:-1]
 
 
 class LogSample:
@@ -88,8 +115,10 @@ class LogSample:
     def __init__(
         self, log: Iterable[Frames], wanted: Iterable[Message], known: Iterable[Message], power_off_s: float
     ) -> None:
-        self.power_off_s, self.duration_s, self.fd = power_off_s, 0.0, False
+        self.power_off_s, self.duration_s = power_off_s, 0.0
+        self.fd: set[Message] = set()  # those that came as CAN FD
         self._wanted = list(dict.fromkeys(wanted))
+        self._width = max((message.length for message in self._wanted), default=0)
         self._known = Counter(map(_key, known))
         self._groups = Counter(key & _PGN for key in self._known)
         self._pages: dict[Message, dict[int, dict[tuple[int, ...], _Page]]] = {each: {} for each in self._wanted}
@@ -125,8 +154,9 @@ class LogSample:
         ]
         if not pages:
             return Trace(np.zeros(0), np.zeros(0))
-        time_s = np.concatenate([page.time_s[page.length >= needed] for page in pages])
-        raw = np.concatenate([_raw(signal, page.data[page.length >= needed]) for page in pages])
+        whole = [page.rows.where(page.rows.length >= needed) for page in pages]
+        time_s = np.concatenate([rows.time_s for rows in whole])
+        raw = np.concatenate([_raw(signal, rows.data) for rows in whole])
         if len(pages) == 1:
             return Trace(time_s, raw, pages[0].timing)
         order = np.argsort(time_s, kind="stable")
@@ -147,11 +177,17 @@ class LogSample:
         self._run, self.duration_s = runs[-1], float(frames["time_s"][-1])
         keys = frames["can_id"] + np.where(frames["flags"] & EXTENDED, _IS_EXTENDED, 0)
         keys[frames["flags"] & (ERROR | REMOTE) != 0] = -1
-        for rows in _grouped(keys):
-            key = int(keys[rows[0]])
+        # Packed copies of the fields are far quicker to pick rows from than the frames.
+        time_s, length, is_fd = frames["time_s"].copy(), frames["length"].copy(), frames["flags"] & FD != 0
+        data = frames["data"][:, : self._width].copy()
+        for places in _grouped(keys):
+            key = int(keys[places[0]])
             for message in self._messages_with(key):
-                self._frames[key] += len(rows)
-                self._add_to(message, self._pages[message].setdefault(key, {}), frames[rows], runs[rows])
+                self._frames[key] += len(places)
+                if is_fd[places[0]]:
+                    self.fd.add(message)
+                rows = _Rows(time_s[places], length[places], data.take(places, axis=0)[:, : message.length])
+                _add_to(self._pages[message].setdefault(key, {}), _selectors(message), rows, runs[places])
 
     def _messages_with(self, key: int) -> list[Message]:
         """Another sender stands in only where the ID cannot be that of a different message."""
@@ -163,24 +199,23 @@ class LogSample:
             self._messages[key] = [message for message in self._wanted if _key(message) & mask == key & mask]
         return self._messages[key]
 
-    def _add_to(self, message: Message, pages: dict[tuple[int, ...], _Page], frames: Frames, runs: Ints) -> None:
-        self.fd |= bool((frames["flags"] & FD).any())
-        values = [_raw(selector, frames["data"]).astype(np.int64) for selector in _selectors(message)]
-        combined = np.zeros(len(frames), np.int64)
-        for column in values:
-            combined = combined * 65_599 + column
-        for rows in _grouped(combined):
-            selected = tuple(int(column[rows[0]]) for column in values)
-            if selected not in pages and len(pages) < _MOST_PAGES:
-                pages[selected] = _Page(message.length, _KEPT_OF_A_PAGE if values else _KEPT)
-            if selected in pages:
-                pages[selected].add(frames[rows], runs[rows])
+
+def _add_to(pages: dict[tuple[int, ...], _Page], selectors: list[Signal], rows: _Rows, runs: Ints) -> None:
+    if not selectors:
+        pages.setdefault((), _Page(_KEPT)).add(rows, runs)
+        return
+    values = [_raw(selector, rows.data).astype(np.int64) for selector in selectors]
+    for places in _grouped(functools.reduce(lambda combined, column: combined * 65_599 + column, values)):
+        selected = tuple(int(column[places[0]]) for column in values)
+        if selected in pages or len(pages) < _MOST_PAGES:
+            pages.setdefault(selected, _Page(_KEPT_OF_A_PAGE)).add(rows.where(places), runs[places])
 
 
 def _key(message: Message) -> int:
     return message.frame_id | _IS_EXTENDED * message.is_extended_frame
 
 
+@functools.lru_cache(maxsize=1024)
 def _selectors(message: Message) -> list[Signal]:
     """The plain indices, and then the multiplexers."""
     names = {signal.multiplexer_signal for signal in message.signals}
@@ -196,9 +231,9 @@ def _batches(log: Iterable[Frames]) -> Iterator[Frames]:
     waiting: list[Frames] = []
     count = 0
     for frames in log:
-        waiting.append(frames.copy())
+        waiting.append(frames)
         if (count := count + len(frames)) >= _BATCH:
-            yield joined(waiting)
+            yield joined(waiting) if len(waiting) > 1 else frames
             waiting, count = [], 0
     if count:
         yield joined(waiting)

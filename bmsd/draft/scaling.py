@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Any, Final, NamedTuple
 
 from cantools.database.can import Signal
@@ -14,7 +15,7 @@ _UNITS: Final = {Word.VOLTAGE: VOLT, Word.CURRENT: AMPERE, Word.TEMPERATURE: CEL
 _SPELT: Final = {Word.VOLTAGE: "V", Word.CURRENT: "A", Word.TEMPERATURE: "degC"}
 _MILLIDEGREES: Final = re.compile(r"m\W*(deg)?\W*c", re.IGNORECASE)
 # Nothing, a word for nothing, or a remark on the scale such as "0.1 V/bit".
-_NO_UNIT: Final = re.compile(r"\W*(none|raw|na|n/a|counts?|lsb|bits?|unitless|units?)?\W*|.*(\d|/bit).*", re.IGNORECASE)
+_NO_UNIT: Final = re.compile(r"[^\w%]*(none|raw|n/?a|counts?|lsb|bits?|unit(s|less)?)?[^\w%]*|[^%]*(\d|/bit)[^%]*", re.IGNORECASE)
 
 
 class Scaling(NamedTuple):
@@ -36,10 +37,10 @@ class Scaling(NamedTuple):
         low, high = sorted(self.of(signal, raw) for raw in raw_range(field_of(signal)))
         return low, high
 
-    def options(self, signal: Signal) -> dict[str, Any]:
-        """The keys that make the mapping read the signal this way."""
+    def options(self, signal: Signal, siblings: Iterable[Signal]) -> dict[str, Any]:
+        """The keys that make the mapping read these signals this way."""
         unit, spelt = _UNITS[self.quantity], _SPELT[self.quantity]
-        if conversion(signal.unit, unit) == (self.factor, self.shift):
+        if conversion(signal.unit, unit) == self[1:] and all(conversion(each.unit, unit) for each in siblings):
             return {}
         for spelling in (spelt, f"m{spelt}", "K", "degF"):
             if conversion(spelling, unit) == (self.factor, self.shift):

@@ -27,7 +27,7 @@ from bmsd.draft.weighing import ENOUGH, Weighed, as_temperatures, ranked
 from bmsd.draft.words import EXTREME, Word, name_of
 
 _USUAL_C: Final = (-35.0, 75.0)
-_HELD_C: Final = (15.0, 30.0)
+_HELD_C: Final = (15.0, 25.0)
 _COARSEST_K: Final = 2.0
 _FAR_K, _BOOT_JUMP_K, _ABSURD_C = 25.0, 8.0, 150.0
 _KELVIN: Final = Scaling(Word.TEMPERATURE, 1.0, -273.15)
@@ -48,13 +48,16 @@ def find_temperatures(families: list[Family], cells: Family | None, sample: LogS
 def _with_opposite(family: Family, temperatures: list[Family]) -> Family:
     """The highest temperature together with the lowest, as two sensors."""
 
-    def kind(each: Family) -> tuple[object, ...]:
-        stem = [word for word in each.name.stem if not name_of(word).meaning & EXTREME]
-        return stem, each.first.signal.unit, each.first.signal.scale, len(each.members)
+    def stem(each: Family) -> list[str]:
+        return [word for word in each.name.stem if not name_of(word).meaning & EXTREME]
+
+    def build(each: Family) -> tuple[object, ...]:
+        return each.first.signal.scale, each.first.signal.offset, len(each.members), each.name.meaning & ~EXTREME
 
     if side := family.name.meaning & EXTREME:
-        opposites = [each for each in temperatures if each.name.meaning & EXTREME == EXTREME ^ side and kind(each) == kind(family)]
-        for other in sorted(opposites, key=lambda each: each.first.message is not family.first.message):
+        opposites = [each for each in temperatures if EXTREME ^ side in each.name.meaning and build(each) == build(family)]
+        opposites = [each for each in opposites if each is not family]
+        for other in sorted(opposites, key=lambda each: (stem(each) != stem(family), each.first.message is not family.first.message)):
             lowest, highest = (family, other) if side is Word.LOWEST else (other, family)
             return family._replace(members=lowest.members + highest.members)
     return family

@@ -129,7 +129,8 @@ def _as_reading(family: Family) -> Weighed:
     weighed.refuse(Word.LOW_VOLTAGE in own | around, "of the low-voltage supply")
     is_cells = Word.CELL in own and len(family.members) >= _A_PACKFUL
     weighed.refuse(Word.OTHER_DEVICE in own and not is_cells, "of another device")
-    weighed.refuse(Word.OTHER_DEVICE in around and not (own | around) & (Word.BMS | Word.CELL), "of another device")
+    ours = (own | around) & (Word.BMS | Word.CELL) or Word.PACK in around or "pack" in family.name.stem
+    weighed.refuse(Word.OTHER_DEVICE in around and not ours, "of another device")
     weighed.refuse(Word.SETTING in own, "a limit or a setting")
     weighed.refuse(own & (Word.DERIVED | Word.DIAGNOSIS), "a derived figure, not a measurement")
     if declared_quantity(family.first.signal):
