@@ -15,7 +15,7 @@ _OF_THE_MAPPING = ("cell_sum_mismatch", "current_sign_reversed", "current_stuck"
 def command(
     config: Annotated[Path, typer.Option(help="The pack's configuration.")],
     dbc: Annotated[list[Path] | None, typer.Option(help="Replaces the configuration's DBC. Repeatable.")] = None,
-    log: Annotated[list[Path] | None, typer.Option(help="A log to try the mapping on. Repeatable.")] = None,
+    log: Annotated[list[Path] | None, typer.Option(help="A log or a table to try the mapping on. Repeatable.")] = None,
 ) -> None:
     from bmsd.config.root import load_config
     from bmsd.core import Bms
@@ -39,7 +39,7 @@ def command(
     _say_how_well_the_cell_is_known(pack)
     if log:
         _check_log(pack, log)
-    if sys.platform == "linux":
+    if sys.platform == "linux" and pack.table is None:
         from bmsd.service.audit import audit_host
 
         print("\nThis computer, for `bmsd run`:")
@@ -62,12 +62,13 @@ def _say_how_well_the_cell_is_known(config: "Config") -> None:
 
 
 def _check_log(pack: "Config", paths: list[Path]) -> None:
-    from bmsd.logs.reader import Log
+    from bmsd.logs.in_memory import open_log
     from bmsd.protection.fault_table import DIAGNOSES
     from bmsd.replay.session import Session
     from bmsd.results.recording import FaultList
 
-    log, session, faults = Log(paths, pack.buses), Session(pack), FaultList()
+    log, pack = open_log(paths, pack)
+    session, faults = Session(pack), FaultList()
     session.on_tick = lambda snapshot, _: faults.add(snapshot.events)
     for frames in log:
         session.feed(frames)

@@ -9,9 +9,10 @@ from bmsd.errors import InputError, naming_files, suggestion
 # Each is `command` in the module of the same name.
 COMMANDS = {
     "demo": "Run the service against a simulated vehicle, with the dashboard.",
-    "init": "Draft a configuration from a DBC file and, if there is one, a log.",
+    "sample": "Simulate a drive, and save it as a CAN log and a table to try bmsd on.",
+    "init": "Draft a configuration from a DBC file and a log, or from a decoded table.",
     "check": "Validate a configuration, its mapping and this computer.",
-    "replay": "Run a recorded log through bmsd and write a report.",
+    "replay": "Run a recorded log or a decoded table through bmsd and write a report.",
     "learn": "Make a cell file from the pack's own logs, or the service's record.",
     "run": "Run the service.",
     "install": "Install or upgrade the systemd service.",

@@ -7,6 +7,7 @@ needs no `dbc`, `[rates]` or `timeout_s`: the core steps at the rows, and `open_
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from pathlib import Path
 from typing import Final
 
@@ -21,6 +22,8 @@ from bmsd.errors import InputError, suggestion
 from bmsd.files.pack_table import PackTable, TableOptions
 from bmsd.files.tables.units import Unit, folded, units_of
 from bmsd.kernels.arrays import Floats
+from bmsd.logs.parts import parts_of
+from bmsd.logs.reader import is_can_log
 from bmsd.logs.source import note_once
 from bmsd.logs.table_times import Gaps, in_order, spread_over_stamps
 from bmsd.logs.timestamps import JITTER_S, on_one_clock
@@ -43,7 +46,15 @@ class TableLog:
         reset_s: float = 0.0,
     ) -> None:
         options = TableOptions(**(settings or TableSettings()).model_dump())
-        tables = [PackTable(path, options) for path in dict.fromkeys(paths)]
+        files, self._opening_notes = parts_of(paths, lambda path: _is_a_part(path, options, columns), "table")
+        if not files:
+            raise InputError(f"{paths[0]}: there is no table of the pack in this folder.")
+        for path in filter(is_can_log, files):
+            raise InputError(
+                f"{path}: these are CAN frames, and no decoded table. They need a DBC, and a configuration "
+                "without [table]."
+            )
+        tables = [PackTable(path, options) for path in files]
         starts_s = {table: _first_time_s(table) for table in tables}
         # Files that each count from zero stay in the order given.
         self._tables = sorted(tables, key=starts_s.__getitem__) if np.ptp([*starts_s.values()]) > JITTER_S else tables
@@ -53,14 +64,22 @@ class TableLog:
         self.settled, self.guesses = first.settled, first.guesses
         self.size = sum(table.size for table in tables)
         self.position = self.lines_skipped = self.rows = 0
-        self.notes: list[str] = []
+        self.notes = list(self._opening_notes)
         self._reset_s = reset_s
         self._wanted = list(dict.fromkeys(name for each in self.columns for name in (each.name, *each.conditions)))
         self._places = {table: _places(table, self._wanted) for table in tables}
 
     def __iter__(self) -> Iterator[Frames]:
-        self.notes = []
+        self.notes = list(self._opening_notes)
         return on_one_clock(self._as_logged(), self.first_s, self.notes, self._reset_s)
+
+    def each_file(self) -> Iterator["TableLog"]:
+        """As a log of its own."""
+        for table in self._tables:
+            log = copy(self)
+            log._tables, log.paths, log.size, log._opening_notes = [table], [table.path], table.size, []
+            log.first_s, log.position = _first_time_s(table), 0
+            yield log
 
     def timeouts_s(self) -> dict[str, float]:
         """For each column, by its key: the silence up to which its values are joined up."""
@@ -139,6 +158,16 @@ def open_table(paths: Sequence[Path], config: Config, reset_s: float = 0.0) -> t
 
     signals = config.signals.model_copy(update={key: suited(given) for key, given in config.signals})
     return log, config.model_copy(update={"signals": signals})
+
+
+def _is_a_part(path: Path, options: TableOptions, columns: Sequence[TableColumn] | None) -> bool:
+    try:
+        table = PackTable(path, options)
+        _places(table, [column.name for column in columns or ()])
+        _first_time_s(table)
+    except InputError:
+        return False
+    return not is_can_log(path)
 
 
 def _first_time_s(table: PackTable) -> float:

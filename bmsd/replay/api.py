@@ -13,6 +13,7 @@ from bmsd.config.root import Config, ConfigLike, config_of
 from bmsd.errors import InputError, naming_files, wrong_kind
 from bmsd.files.paths import PathLike, path_of, refuse_to_overwrite
 from bmsd.logs.in_memory import AnyLog, open_log
+from bmsd.replay.drafting import Drafted, drafted
 from bmsd.replay.session import Session, within
 from bmsd.replay.summary import Replayed, summarise
 from bmsd.replay.tick_writer import PUBLISHED_FILE, TickWriter
@@ -24,7 +25,7 @@ REPORT_FILE = "report.html"
 
 def replay(
     log: PathLike | Iterable[PathLike] | Iterable[can.Message],
-    config: ConfigLike,
+    config: ConfigLike | None = None,
     dbc: PathLike | Iterable[PathLike] | None = None,
     *,
     out: PathLike | None = None,
@@ -35,15 +36,20 @@ def replay(
 ) -> RunResult:
     """Run a recorded log through the core, in observe mode.
 
-    `log` is one file, the parts of one log, or python-can's messages. `dbc` replaces the configuration's DBC.
+    `log` is a CAN log or a decoded table, as one file, its parts or their folder, or else python-can's messages.
+    `dbc` replaces the configuration's DBC. Without `config`, one is drafted, and `summary["guesses"]` lists its doubts.
     With `out`, the files of `bmsd replay` are written to that folder. Without `keep_tables`, `pack` and `cells` stay
     empty, and memory does not grow with the log.
     """
     window_s = _seconds(start_s, "start_s"), math.inf if end_s is None else _seconds(end_s, "end_s")
     folder = None if out is None else path_of(out, "out")
     with naming_files():
-        source, pack = open_log(log, config_of(config, dbc))
-        result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress)
+        if config is None:
+            draft = drafted(log, dbc, folder)
+            source, pack = open_log(log, draft.config)
+        else:
+            draft, (source, pack) = None, open_log(log, config_of(config, dbc))
+        result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress, draft)
         if folder is not None:
             from bmsd.replay.report import write_report  # only a report needs jinja2
 
@@ -58,12 +64,15 @@ def run_log(
     window_s: tuple[float, float] = (0.0, math.inf),
     keep_tables: bool = False,
     progress: bool = False,
+    draft: Drafted | None = None,
 ) -> tuple[RunResult, Replayed]:
     """All of a replay but its report."""
     session, chosen = Session(config), within(log, *window_s)
     if (first := next(chosen, None)) is None:
         place = log.paths[0] if log.paths else "log"
-        raise InputError(f"{place}: there is no frame from {window_s[0]:g} to {window_s[1]:g} s.")
+        raise InputError(
+            f"{place}: there is no {'row' if config.table else 'frame'} from {window_s[0]:g} to {window_s[1]:g} s."
+        )
     if out is not None:
         names = PACK_FILE, CELLS_FILE, PUBLISHED_FILE, SUMMARY_FILE, REPORT_FILE
         refuse_to_overwrite(log.paths, (out / name for name in names))
@@ -76,7 +85,7 @@ def run_log(
             bar.update(log.position - bar.n)
         session.finish()
         writer.flush()
-    summary = summarise(session, log, writer)
+    summary = summarise(session, log, writer, draft)
     result = RunResult(as_json(summary), writer.pack.columns(), writer.cells.columns())
     if out is not None:
         write_summary(out, result.summary)

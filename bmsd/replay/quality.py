@@ -49,7 +49,8 @@ class Quality:
         self.lowest, self.highest = np.full(slots, np.inf), np.full(slots, -np.inf)
         self._samples, self._invalid, self._intervals, self._span_s, self._gap_s = np.zeros((5, slots))
         self.totals = dict.fromkeys(_TOTALS, 0.0)
-        self._frames: Counter[tuple[str, str]] = Counter()
+        self._names = [message.name for _, message in sensors.messages]
+        self._counts = {count: np.zeros(len(self._names), np.int64) for count in ("frames", *_REJECTIONS)}
 
     def add(self, sensors: Sensors, passed: tuple[Floats, Floats]) -> None:
         """`passed` is the range of each cell and thermistor without start-up values."""
@@ -65,8 +66,8 @@ class Quality:
         self._gap_s = np.maximum(self._gap_s, seen["longest_gap_s"])
         for name in _TOTALS:
             self.totals[name] += getattr(sensors.measured, name)
-        for (_, message), row in zip(sensors.messages, sensors.plan.messages, strict=True):
-            self._frames.update({(message.name, count): int(row[count]) for count in ("frames", *_REJECTIONS)})
+        for count, totals in self._counts.items():
+            totals += sensors.plan.messages[count]
 
     def _widen(self, sent_lowest: Floats, sent_highest: Floats, passed_lowest: Floats, passed_highest: Floats) -> None:
         """A log may end before a round value has lasted long enough to be believed. It is then all that is known."""
@@ -120,11 +121,13 @@ class Quality:
             if chosen:
                 more = f" and {len(chosen) - 3} more" * (len(chosen) > 3)
                 found.append(f"{', '.join(f'{each.role} ({each.name})' for each in chosen[:3])}{more}: {trouble}.")
-        for (message, count), rejected in sorted(self._frames.items()):
-            if count in _REJECTIONS and rejected > _MANY * self._frames[message, "frames"]:
-                found.append(
-                    f"{rejected} of {self._frames[message, 'frames']} {message} frames have {_REJECTIONS[count]}."
-                )
+        frames: Counter[tuple[str, str]] = Counter()
+        for count, totals in self._counts.items():
+            for message, total in zip(self._names, totals.tolist(), strict=True):
+                frames[message, count] += total
+        for (message, count), rejected in sorted(frames.items()):
+            if count in _REJECTIONS and rejected > _MANY * frames[message, "frames"]:
+                found.append(f"{rejected} of {frames[message, 'frames']} {message} frames have {_REJECTIONS[count]}.")
         return found
 
     def _role(self, slot: int) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, Final
 
-from bmsd.kernels.arrays import cell_number
+from bmsd.kernels.arrays import Floats, cell_number
 from bmsd.records.commands import Horizon
 from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot

@@ -30,6 +30,8 @@ class RunawayError(RuntimeError):
 @contextmanager
 def ready_loop(config: Config, wire: socket.socket | None = None) -> Iterator[ControlLoop]:
     """The service, ready to run. With `wire`, one end of a socket pair, that stands in for its only bus."""
+    if config.table is not None:
+        raise InputError(f"{config.source}: [table] is for recorded tables. The service reads frames, through a DBC.")
     notifier = Notifier()
     _require_time_to_feed(config, notifier)
     with ExitStack() as cleanup:

@@ -108,8 +108,8 @@ def simulated_config(config: Config, scenario: Scenario) -> Config:
     changes: dict[str, Any] = {}
     if scenario.step_s is not None:
         changes["rates"] = config.rates.model_copy(update={"loop_s": scenario.step_s})
-    if shipped.REFERENCE_DBC not in config.dbc or config.signals.extremes_only:
-        for name in ("dbc", "signals", "output"):
+    if shipped.REFERENCE_DBC not in config.dbc or config.signals.extremes_only or config.table:
+        for name in ("dbc", "table", "signals", "output"):
             changes[name] = Config.model_fields[name].get_default(call_default_factory=True)
     config = config.model_copy(update=changes)
     return config.model_copy(update={"signals": _suited_signals(config, scenario.sensors)})

@@ -14,6 +14,7 @@ from bmsd.errors import InputError
 from bmsd.kernels.arrays import Floats
 from bmsd.lab.learn.mean_cell import BEYOND_RATING, Readings, mean_cell
 from bmsd.logs.reader import Log
+from bmsd.logs.table_log import TableLog, open_table
 from bmsd.records.frames import Frames, empty_frames, joined
 from bmsd.records.measurements import Input
 from bmsd.records.stretch import Stretch
@@ -28,9 +29,13 @@ def read_logs(
     paths: Sequence[Path], config: Config, notes: list[str], advance: Callable[[float], object]
 ) -> list[Stretch]:
     """`advance` is told what share of all the bytes each batch of frames took."""
-    whole = Log(paths, config.buses, _RESET_S)
+    whole: Log | TableLog
+    whole, config = (
+        open_table(paths, config, _RESET_S) if config.table else (Log(paths, config.buses, _RESET_S), config)
+    )
     notes += whole.notes
-    logs = sorted(whole.each_file(), key=lambda log: (log.first_s, log.paths))
+    files: list[Log | TableLog] = list(whole.each_file())
+    logs = sorted(files, key=lambda log: (log.first_s, log.paths))
     size = sum(log.size for log in logs)
     stretches: list[Stretch] = []
     for log in logs:
@@ -54,7 +59,7 @@ def _joined(before: Stretch, after: Stretch) -> Stretch:
     return Stretch(before.name, *(np.r_[old, new[later]] for old, new in zip(before[1:], after[1:], strict=True)))
 
 
-def _seconds_of(log: Log, advance: Callable[[int], object]) -> Iterator[Frames]:
+def _seconds_of(log: Log | TableLog, advance: Callable[[int], object]) -> Iterator[Frames]:
     held, done = empty_frames(0), 0
     for batch in log:
         frames = joined([held, batch])
@@ -67,7 +72,9 @@ def _seconds_of(log: Log, advance: Callable[[int], object]) -> Iterator[Frames]:
         yield held
 
 
-def _stretches_in(log: Log, config: Config, notes: list[str], advance: Callable[[int], object]) -> list[Stretch]:
+def _stretches_in(
+    log: Log | TableLog, config: Config, notes: list[str], advance: Callable[[int], object]
+) -> list[Stretch]:
     sensors, path = Sensors(config), log.paths[0]
     measured, inputs = sensors.measured, sensors.measured.inputs
     if not measured.is_mapped(Input.CURRENT):
