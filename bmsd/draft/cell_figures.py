@@ -12,7 +12,7 @@ from bmsd.draft.chemistry import LFP, Chemistry, Voltages, closest_chemistry
 from bmsd.draft.current import ABSURD_A
 from bmsd.draft.curve_match import Swing, best_match, swings_of
 from bmsd.draft.finding import Finding
-from bmsd.draft.log_sample import Trace, median_of
+from bmsd.draft.log_sample import Trace, mean_of
 from bmsd.draft.response import sag
 
 _BLIND_AH: Final = 60.0
@@ -40,7 +40,7 @@ def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellF
     peak_a = float(np.abs(load.value).max()) if load else math.nan
     if load and peak_a > ABSURD_A:
         load = load.where(np.abs(load.value) <= ABSURD_A) if np.median(np.abs(load.value)) < ABSURD_A / 2 else None
-    swings = swings_of(load, median_of(live)) if load and live else []
+    swings = swings_of(load, mean_of(live)) if load and live else []
     measured_ohm = _resistance_ohm(load, live) if load else math.nan
     swings = [swing._replace(resistance_ohm=measured_ohm) for swing in swings]
     signed = "positive" in current.options

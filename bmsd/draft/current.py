@@ -10,7 +10,7 @@ from bmsd.canbus.dbc import Located, fits
 from bmsd.draft.curve_match import swings_of
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, default_placeholders, found, not_found, possible, raw_trace, scaled
-from bmsd.draft.log_sample import LogSample, Trace, median_of
+from bmsd.draft.log_sample import LogSample, Trace, mean_of
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
@@ -151,7 +151,7 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
 def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[Trace]) -> None:
     """By the cells' sag, by their drift, or by the database's word."""
     direction, sign = option.direction, 0
-    swings = swings_of(option.trace, median_of(cells)) if option.trace and cells and not option.sag.is_clear else []
+    swings = swings_of(option.trace, mean_of(cells)) if option.trace and cells and not option.sag.is_clear else []
     drifts = float(np.median([drift(swing) for swing in swings[:3]] or [0.0]))
     stated = _POSITIVE.search(signal.comment or "")
     if option.sag.is_clear:

@@ -137,7 +137,7 @@ def suit_to_log(finding: Finding, sample: LogSample) -> None:
     """The sender's address and the timeout. A table's timeouts are found when it is replayed."""
     addresses = [sample.source_addresses(each.message) for each in finding.used if sample.sent(each.message)]
     if addresses and all(addresses):
-        first, *others = addresses[0]
+        first, *others = dict.fromkeys(addresses[0])
         finding.options["source_address"] = first
         finding.reasons.append(f"The log has this J1939 group under another ID, from source address 0x{first:02X}.")
         if others:

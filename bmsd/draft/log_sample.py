@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, Final, NamedTuple
 
@@ -11,6 +11,7 @@ from cantools.database.can import Message, Signal
 
 from bmsd.canbus.dbc import Condition, Located
 from bmsd.canbus.fields import bytes_needed, field_of
+from bmsd.canbus.j1939 import ADDRESS, group_of
 from bmsd.draft.families import indices_of
 from bmsd.kernels.arrays import Bools, Floats, Ints
 from bmsd.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames, joined
@@ -19,9 +20,8 @@ _BATCH: Final = 50_000
 _KEPT, _KEPT_OF_A_PAGE = 1 << 14, 1 << 12
 _MOST_PAGES: Final = 2048
 _FINEST_S: Final = 2.0**-6
-_LONG_GAPS: Final = 3
+_LONG_GAPS, _MOST_AVERAGED = 3, 48
 _IS_EXTENDED: Final = 1 << 32
-_PGN: Final = 0x03FF_FF00 | _IS_EXTENDED  # a J1939 ID without its priority and its source address
 
 
 class Timing(NamedTuple):
@@ -50,10 +50,12 @@ class Trace(NamedTuple):
         return self.value[np.searchsorted((self.time_s[1:] + self.time_s[:-1]) / 2, time_s)]
 
 
-def median_of(traces: list[Trace]) -> Trace:
-    """Of some of them, on the times of the one with the most readings."""
+def mean_of(traces: list[Trace]) -> Trace:
+    """On the times of the one with the most readings. A wild reading counts for little."""
     time_s = max((trace.time_s for trace in traces), key=len)
-    return Trace(time_s, np.median([trace.at(time_s) for trace in traces[:: math.ceil(len(traces) / 16)]], axis=0))
+    values = np.array([trace.at(time_s) for trace in traces[:: math.ceil(len(traces) / _MOST_AVERAGED)]])
+    middle = np.median(values, axis=0)
+    return Trace(time_s, values.clip(0.88 * middle, 1.12 * middle).mean(axis=0))
 
 
 class _Rows(NamedTuple):
@@ -119,10 +121,14 @@ class LogSample:
         self.fd: set[Message] = set()  # those that came as CAN FD
         self._wanted = list(dict.fromkeys(wanted))
         self._width = max((message.length for message in self._wanted), default=0)
-        self._known = Counter(map(_key, known))
-        self._groups = Counter(key & _PGN for key in self._known)
+        self._known = set(map(_key, known))
+        self._groups: dict[int, list[int]] = defaultdict(list)
+        for key in self._known:
+            self._groups[group_of(key)] += [key] * (key >= _IS_EXTENDED)
+        self._messages: dict[int, list[Message]] = defaultdict(list)
+        for message in self._wanted:
+            self._messages[_key(message)].append(message)
         self._pages: dict[Message, dict[int, dict[tuple[int, ...], _Page]]] = {each: {} for each in self._wanted}
-        self._messages: dict[int, list[Message]] = {}
         self._frames: Counter[int] = Counter()
         self._run = 0
         for frames in _batches(log):
@@ -134,7 +140,7 @@ class LogSample:
     def source_addresses(self, message: Message) -> list[int]:
         """Empty if the log has the database's own ID. Otherwise the senders of its J1939 group, the busiest first."""
         keys = self._keys(message)
-        return [] if _key(message) in keys else [key & 0xFF for key in keys]
+        return [] if _key(message) in keys else [key & ADDRESS for key in keys]
 
     def index_values(self, message: Message) -> Counter[tuple[int, ...]]:
         """How often each combination of the plain indices came."""
@@ -191,13 +197,16 @@ class LogSample:
 
     def _messages_with(self, key: int) -> list[Message]:
         """Another sender stands in only where the ID cannot be that of a different message."""
-        by_group = key >= _IS_EXTENDED and key not in self._known and self._groups[key & _PGN] == 1
-        if not (by_group or key in self._known):
-            return []
-        if key not in self._messages:
-            mask = _PGN if by_group else -1
-            self._messages[key] = [message for message in self._wanted if _key(message) & mask == key & mask]
-        return self._messages[key]
+        if key >= _IS_EXTENDED and key not in self._known:
+            meant = self._groups.get(group_of(key), [])
+            if len(meant) > 1:  # some makers number their messages in the destination's byte
+                meant = [each for each in meant if each & ~ADDRESS == key & ~ADDRESS and _shares_sender(each, meant)]
+            key = meant[0] if len(meant) == 1 else key
+        return self._messages.get(key, [])
+
+
+def _shares_sender(key: int, keys: list[int]) -> bool:
+    return all(each & ADDRESS == key & ADDRESS for each in keys)
 
 
 def _add_to(pages: dict[tuple[int, ...], _Page], selectors: list[Signal], rows: _Rows, runs: Ints) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.draft.cells import Cells
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, found, not_found, raw_trace, scaled
-from bmsd.draft.log_sample import LogSample, Trace
+from bmsd.draft.log_sample import LogSample, Trace, mean_of
 from bmsd.draft.scaling import Scaling, is_raw, scalings, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_pack_voltage, ranked
 from bmsd.draft.words import Word
@@ -52,13 +52,6 @@ def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | 
             finding.reasons.append("At times it falls far below the cells, so it is measured behind the contactors.")
         return PackVoltage(finding, option.in_series)
     return PackVoltage(not_found("pack_voltage", rivals, Stake.DETAIL, _NONE))
-
-
-def mean_of(traces: list[Trace]) -> Trace:
-    """On the times of the one with the most readings, thinned."""
-    time_s = max((trace.time_s for trace in traces), key=len)
-    time_s = time_s[:: math.ceil(len(time_s) / 4096)]
-    return Trace(time_s, np.mean([trace.at(time_s) for trace in traces], axis=0))
 
 
 def _scalings(weighed: Weighed) -> list[Scaling]:
