@@ -11,6 +11,9 @@ from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 
 
+_IS_DRAWN = "return performance.getEntriesByName('drawn').length"
+
+
 def chromium() -> webdriver.Chrome:
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
@@ -38,7 +41,7 @@ def open_report(browser: webdriver.Chrome, page: Path, width: int, scheme: str =
     """Returns once its plots are drawn."""
     set_screen(browser, width, scheme=scheme)
     browser.get(page.absolute().as_uri())
-    WebDriverWait(browser, 60, 0.05).until(lambda _: browser.execute_script("return document.body.matches('.drawn')"))
+    WebDriverWait(browser, 60, 0.05).until(lambda _: browser.execute_script(_IS_DRAWN))
 
 
 def save_picture(browser: webdriver.Chrome, path: Path, selector: str = "body", height: int | None = None) -> None:

@@ -91,7 +91,9 @@ def _by_charge(chemistry: Chemistry, swings: list[Swing]) -> tuple[float, float,
         return None
     capacities_ah, span = moved_ah[deep] / spans[deep], float(spans[deep].max())
     capacity_ah = float(np.median(capacities_ah))
-    by_rivals = [best_match(cell_file_of(cell).open_circuit, swings[0]).soc_span / spans[0] for cell in chemistry.rivals]
+    by_rivals = [
+        best_match(cell_file_of(cell).open_circuit, swings[0]).soc_span / spans[0] for cell in chemistry.rivals
+    ]
     spreads = float(np.std(capacities_ah)) / capacity_ah, math.sqrt(np.mean(np.log(by_rivals or [1.0]) ** 2))
     sigma = min(math.hypot(_CURVE_ERROR / span, *spreads), _ROUGH_SIGMA)
     moved = f"{moved_ah[deep][spans[deep].argmax()]:.3g} Ah moved the voltage over about {span:.0%} of the curve"

@@ -77,10 +77,14 @@ def _pack(choices: Choices) -> list[str]:
     return [
         "",
         "[pack]",
-        assignment("series", choices.series) if choices.series else "# series =  # CHECK: the number of cells in series",
+        assignment("series", choices.series)
+        if choices.series
+        else "# series =  # CHECK: the number of cells in series",
         "parallel = 1  # so the figures below are of a whole series position",
         *comment(f"Chemistry: {figures.chemistry.words}"),
-        assignment("cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"),
+        assignment(
+            "cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"
+        ),
         *comment(f"CHECK: {figures.capacity_basis}"),
         assignment("cell_capacity_ah", figures.capacity_ah),
         "# cell_resistance_ohm =  # from the datasheet: DC, 10 s, half full, 25 °C"
@@ -88,7 +92,9 @@ def _pack(choices: Choices) -> list[str]:
         else assignment("cell_resistance_ohm", figures.resistance_ohm, measured),
         "",
         "[estimator]",
-        assignment("capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"),
+        assignment(
+            "capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"
+        ),
     ]
 
 

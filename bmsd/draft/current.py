@@ -23,7 +23,8 @@ _MOST_TRIED: Final = 12
 _FLOWS: Final = Word.CHARGE | Word.DISCHARGE
 _NONE: Final = "No pack current was found, so SOC, capacity, resistance and overcurrent cannot be judged."
 _POSITIVE: Final = re.compile(
-    r"(?:positive|\+|>\s*0)\W+(?:\w+\W+){0,3}?(dis)?charg|(dis)?charg\w*\W+(?:(?:is|current)\W+){0,2}(?:positive|\+)", re.I
+    r"(?:positive|\+|>\s*0)\W+(?:\w+\W+){0,3}?(dis)?charg|(dis)?charg\w*\W+(?:(?:is|current)\W+){0,2}(?:positive|\+)",
+    re.I,
 )
 
 
@@ -57,7 +58,9 @@ def find_current(
     option, signal = options[id(best)], best.family.first.signal
     finding = found("current", best, rivals, option.scaling, Stake.CURRENT)
     if second and best.score == second.score and second.family.label != signal.name:
-        finding.doubt(Stake.DETAIL, f"{signal.name} is taken for the pack current, but {second.family.label} may as well be.")
+        finding.doubt(
+            Stake.DETAIL, f"{signal.name} is taken for the pack current, but {second.family.label} may as well be."
+        )
     _describe_encoding(finding, option, signal)
     _settle_sign(finding, option, signal, cells)
     return finding
@@ -145,7 +148,9 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
         if signal.is_float and raw != round(raw):
             del finding.options["invalid"]
             finding.options["range"] = [-(most_a := round(0.99 * abs(option.stray))), most_a]
-        finding.doubt(Stake.DETAIL, f"{option.stray:g} A stands far from every other current, and counts as no reading.")
+        finding.doubt(
+            Stake.DETAIL, f"{option.stray:g} A stands far from every other current, and counts as no reading."
+        )
 
 
 def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[Trace]) -> None:
@@ -172,5 +177,11 @@ def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[
         finding.options["positive"] = "discharge" if sign > 0 else "charge"
         finding.reasons.append(f"The sign is from {why}.")
     else:
-        taken = f"{finding.options['negative_when']} is taken to mean charge" if direction else "Positive is taken to mean discharge"
-        finding.doubt(Stake.CURRENT, f'Nothing shows the current\'s sign. {taken}; `positive = "charge"` reverses that.')
+        taken = (
+            f"{finding.options['negative_when']} is taken to mean charge"
+            if direction
+            else "Positive is taken to mean discharge"
+        )
+        finding.doubt(
+            Stake.CURRENT, f'Nothing shows the current\'s sign. {taken}; `positive = "charge"` reverses that.'
+        )

@@ -55,9 +55,13 @@ def _with_opposite(family: Family, temperatures: list[Family]) -> Family:
         return each.first.signal.scale, each.first.signal.offset, len(each.members), each.name.meaning & ~EXTREME
 
     if side := family.name.meaning & EXTREME:
-        opposites = [each for each in temperatures if EXTREME ^ side in each.name.meaning and build(each) == build(family)]
+        opposites = [
+            each for each in temperatures if EXTREME ^ side in each.name.meaning and build(each) == build(family)
+        ]
         opposites = [each for each in opposites if each is not family]
-        for other in sorted(opposites, key=lambda each: (stem(each) != stem(family), each.first.message is not family.first.message)):
+        for other in sorted(
+            opposites, key=lambda each: (stem(each) != stem(family), each.first.message is not family.first.message)
+        ):
             lowest, highest = (family, other) if side is Word.LOWEST else (other, family)
             return family._replace(members=lowest.members + highest.members)
     return family
@@ -81,7 +85,9 @@ def _as_stated(best: Weighed, rivals: list[Weighed]) -> Finding | None:
     finding = found("temperature", best, rivals, scaling, Stake.RATINGS)
     finding.used, whole = stated_slots(best.family)
     if not whole:
-        text = f"Only the first temperature is mapped: a log would show the values of {' and '.join(best.family.indices)}."
+        text = (
+            f"Only the first temperature is mapped: a log would show the values of {' and '.join(best.family.indices)}."
+        )
         finding.doubt(Stake.RATINGS, text)
     return finding
 

@@ -147,7 +147,13 @@ def natural(text: str) -> list[tuple[str, int]]:
 
 
 def _known(word: str) -> str | None:
-    return word if word in _MEANINGS else word[:-1] if len(word) > 3 and word[-1] == "s" and word[:-1] in _MEANINGS else None
+    return (
+        word
+        if word in _MEANINGS
+        else word[:-1]
+        if len(word) > 3 and word[-1] == "s" and word[:-1] in _MEANINGS
+        else None
+    )
 
 
 def _unglued(text: str) -> tuple[str, ...]:

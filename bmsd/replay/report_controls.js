@@ -46,7 +46,6 @@ function showFault(incident, x = incident.x) {
 function setDrag(mode) {
   view.drag = mode;
   for (const button of document.querySelectorAll("[data-drag]")) button.setAttribute("aria-pressed", button.dataset.drag === mode);
-  redraw();
 }
 
 function onClick(event) {
@@ -64,6 +63,11 @@ function listenToPointer() {
     pressed = event.button ? null : event;
     showReadout(event);
   });
+  chart.addEventListener("mousedown", (event) => {
+    if (event.detail !== 2) return;
+    pressed = null;
+    showTime(0, END);
+  }, { capture: true });
   addEventListener("pointerup", (event) => {
     if (pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 5) onClick(event);
     pressed = null;
@@ -77,7 +81,6 @@ function listenToPointer() {
     event.preventDefault();
     zoom(Math.exp(Math.min(Math.max(event.deltaY / 100, -0.4), 0.4)), placeOf(event)?.x);
   }, { passive: false });
-  chart.on("plotly_doubleclick", () => showTime(0, END));
   chart.on("plotly_relayout", () => showTime(...chart.layout.xaxis.range));
 }
 
@@ -92,7 +95,11 @@ function listenToControls() {
       showCell(Number(cell));
       showTime(0, END);
     }
-    if (drag) setDrag(drag === view.drag && !FIRST_DRAG_MODE ? false : drag);
+    if (drag) {
+      // On a touch screen, a second press gives the drag back to scrolling.
+      setDrag(drag === view.drag && !FIRST_DRAG_MODE ? false : drag);
+      redraw();
+    }
   });
   let width = chart.clientWidth;
   new ResizeObserver(() => {
@@ -108,9 +115,9 @@ byId("waiting").textContent = "The log holds no valid reading to plot.";
 if (panels.length) {
   byId("controls").hidden = false;
   if (plotted.cells) byId("cell").value = view.cell;
-  for (const button of document.querySelectorAll("[data-drag]")) button.setAttribute("aria-pressed", button.dataset.drag === view.drag);
+  setDrag(view.drag);
   await draw();
   listenToPointer();
   listenToControls();
 }
-document.body.classList.add("drawn");
+performance.mark("drawn");

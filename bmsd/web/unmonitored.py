@@ -18,7 +18,9 @@ ESSENTIAL: Final = frozenset(("current", "temperature", "single cells"))
 
 
 def unmonitored_diagnoses(faults: Faults) -> list[str]:
-    return [row.name for row, state in zip(faults.table, faults.states, strict=True) if state is FaultState.NOT_MONITORED]
+    return [
+        row.name for row, state in zip(faults.table, faults.states, strict=True) if state is FaultState.NOT_MONITORED
+    ]
 
 
 def unmonitored_subjects(faults: Faults) -> list[str]:

@@ -33,4 +33,4 @@ await loadPlotly();
 await Promise.all(plots.map(drawPlot));
 for (const plot of plots.filter(({ link }) => link)) plot.node.on("plotly_relayout", () => follow(plot));
 onThemeChange(() => plots.forEach(drawPlot));
-document.body.classList.add("drawn");
+performance.mark("drawn");
