@@ -10,7 +10,6 @@ from PIL import Image
 from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 
-
 _IS_DRAWN = "return performance.getEntriesByName('drawn').length"
 
 

@@ -58,13 +58,15 @@ def _of_cells(summary: Mapping[str, Any], session: Session) -> Iterator[BlindSpo
     if summary["cell_voltage_min_v"] is None or session.config.signals.extremes_only:
         return
     slots = slice(FIRST_CELL, FIRST_CELL + quality.cells)
-    if len(absent := np.flatnonzero(~np.isfinite(quality.lowest[slots])) + 1):
-        why = f"{cells_named(absent.tolist())} of {quality.cells} never had a valid voltage"
-        yield BlindSpot("bad", f"{'those cells' if len(absent) > 1 else 'that cell'} and SOC", why, remedy, follow)
-        return
     low_v, high_v = quality.extremes(Input.PACK_VOLTAGE.value)
-    least_v, most_v = float(quality.lowest[slots].sum()), float(quality.highest[slots].sum())
-    if low_v > (1 + _SUM_MISMATCH) * most_v or _LIVE_SHARE * least_v < high_v < (1 - _SUM_MISMATCH) * least_v:
+    seen = np.isfinite(quality.lowest[slots])
+    least_v, most_v = (float(ends[slots][seen].sum()) for ends in (quality.lowest, quality.highest))
+    if len(absent := np.flatnonzero(~seen) + 1):
+        why = f"{cells_named(absent.tolist())} of {quality.cells} never had a valid voltage"
+        if high_v > most_v:
+            why += f" (the others add up to {most_v:,.1f} of the pack's {high_v:,.1f} V)"
+        yield BlindSpot("bad", f"{'those cells' if len(absent) > 1 else 'that cell'} and SOC", why, remedy, follow)
+    elif low_v > (1 + _SUM_MISMATCH) * most_v or _LIVE_SHARE * least_v < high_v < (1 - _SUM_MISMATCH) * least_v:
         why = f"the pack voltage reaches {high_v:,.1f} V while the {quality.cells} cells add up to {most_v:,.1f} V"
         remedy = "Check `pack.series`, that every cell is mapped, and the scale of both."
         yield BlindSpot("bad", "the pack as a whole", why, remedy, ("cell_sum_mismatch", "signal_contradicted"))

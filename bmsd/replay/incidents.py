@@ -2,8 +2,10 @@
 
 import math
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any, Final, NamedTuple
 
 from bmsd.config.pack import Ratings
@@ -113,12 +115,13 @@ def incidents_of(summary: Mapping[str, Any]) -> list[Incident]:
 def _follows(incident: Incident, wires: list[Raised]) -> bool:
     """Each time it was raised, a wire of that cell stood open, or was about to be found so."""
 
-    def explains(wire: Raised, fault: Raised) -> bool:
+    def is_explained(fault: Raised) -> bool:
+        wire = wires[max(bisect(wires, fault["time_s"] + _TOGETHER_S, key=itemgetter("time_s")) - 1, 0)]
         lasted_s = math.inf if wire["duration_s"] is None else wire["duration_s"]
         return fault["cell"] - wire["cell"] in (0, 1) and -_TOGETHER_S <= fault["time_s"] - wire["time_s"] <= lasted_s
 
     by_voltage = incident.row.symptom in (Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW)
-    return by_voltage and all(any(explains(wire, fault) for wire in wires) for fault in incident.raised)
+    return by_voltage and bool(wires) and all(map(is_explained, incident.raised))
 
 
 def _by_place(faults: list[Raised]) -> list[list[Raised]]:

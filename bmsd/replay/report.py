@@ -4,12 +4,15 @@ import re
 from pathlib import Path
 from typing import Any, Final
 
+import numpy as np
+
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.replay.fault_words import Concern
 from bmsd.replay.incidents import Incident, incidents_of
 from bmsd.replay.report_data import fault_spans, packed_trends
 from bmsd.replay.summary import Replayed
 from bmsd.replay.verdict import rests_on_a_guess
+from bmsd.replay.weakest import MOST_CELLS
 from bmsd.replay.wording import capitalised, counted, duration, listed, times
 from bmsd.results.html.page import number, render
 from bmsd.results.run_result import as_json
@@ -36,6 +39,7 @@ def write_report(replayed: Replayed, log_name: str, path: Path) -> None:
         cell_count=trends.cell_count,
         incidents=incidents,
         weakest=[_with_figures(cell, replayed) for cell in summary["weakest_cells"]],
+        most_cells=MOST_CELLS,
         diagnoses=len(table.table),
         unmonitored=unmonitored_diagnoses(table),
         unmonitored_subjects=listed(unmonitored_subjects(table)),
@@ -93,10 +97,10 @@ def _with_figures(cell: dict[str, Any], replayed: Replayed) -> dict[str, Any]:
     def percent(value: float, sigma: float) -> str:
         return f"{number(100 * value, 1)}\u00a0±\u00a0{number(300 * sigma, 1, '%')}" if value == value else "–"
 
-    figures = {
-        "Lowest": number(replayed.session.quality.lowest[FIRST_CELL + index], 3, "V"),
+    lowest = {"Lowest": number(replayed.session.quality.lowest[FIRST_CELL + index], 3, "V")}
+    estimated = {
         "SOC at the end": percent(estimates.soc[index], estimates.soc_sigma[index]),
         "Capacity": percent(health.soh_capacity[index], health.soh_capacity_sigma[index]),
         "Resistance": number(100 * health.soh_resistance[index], 0, "%"),
     }
-    return cell | {"figures": figures}
+    return cell | {"figures": lowest | (estimated if np.isfinite(estimates.soc).any() else {})}

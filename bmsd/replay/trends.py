@@ -23,6 +23,7 @@ _FIELDS: Final = {
 _OF_A_TICK: Final = (*_FIELDS, "discharge_limit_a", "charge_limit_a")
 TRENDS: Final = (*_OF_A_TICK, "cell_min_v", "cell_median_v", "cell_max_v")
 _time_and_fields: Final = attrgetter("time_s", *_FIELDS.values())
+_SOC, _LIMITS = 1 + _OF_A_TICK.index("soc"), slice(-2, None)  # after the time
 _PULSE: Final = Horizon.PULSE_10S.value
 
 _BATCH: Final = 512  # ticks
@@ -64,6 +65,7 @@ class Trends:
         if not self._waiting:
             return
         ticks, volts = np.array(self._ticks).reshape(self._waiting, -1), self._volts[: self._waiting]
+        ticks[np.isnan(ticks[:, _SOC]), _LIMITS] = np.nan  # until the first estimate, their zero says nothing
         places, spread_v = self._places(ticks[:, 0]), _lowest_median_highest(volts)
         self.pack.add(places, np.hstack([ticks[:, 1:], spread_v], dtype=np.float32))
         if self.cell_count:

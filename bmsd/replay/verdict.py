@@ -1,5 +1,6 @@
 """A replay in at most three sentences: what is wrong, what to do, and what could not be judged."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Final
 
@@ -27,7 +28,7 @@ _WANTS: Final = {
 
 
 def judged(figures: dict[str, Any], session: Session, trends: Trends) -> dict[str, Any]:
-    """The summary, with the verdict and what it rests on. `figures` must already hold any `guesses`."""
+    """The summary, with the verdict and what it rests on."""
     trends.flush()
     last = session.bms.snapshot
     summary = figures | {"faults_standing": [fault.diagnosis.name for fault in last.faults.standing]}
@@ -57,7 +58,7 @@ def verdict(summary: Mapping[str, Any]) -> dict[str, str]:
 
 def rests_on_a_guess(summary: Mapping[str, Any], incident: Incident) -> bool:
     """No DBC or table holds a rating or a capacity, so a draft has guessed them all."""
-    return bool(summary.get("guesses") and incident.setting)
+    return bool(summary["guesses"] and incident.setting)
 
 
 def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str, str]:
@@ -68,14 +69,17 @@ def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str
 def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
     faults = [each for each in incidents if each.concern is not Concern.LATE_DATA]
     told = [each for each in faults if not each.of_an_open_wire][:_MOST_TOLD] or faults[:1]
-    wrong = ", and ".join(map(_told, told))
+    wrong, *second = map(_told, told)
+    if subject := re.match(r"cell \d+ ", wrong):
+        second = [each.removeprefix(subject[0]) for each in second]
+    wrong = ", and ".join([wrong, *second])
     if rest := len(faults) - len(told):
         wrong += f"; the report lists {counted(rest, 'more fault')}"
     advice = "; ".join(dict.fromkeys(clause(each.advice) for each in told))
     if guessed := [each for each in told if rests_on_a_guess(summary, each)]:
         keys = listed(list(dict.fromkeys(f"`{each.setting}`" for each in guessed)))
         which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is told[0] else "the second"
-        where = summary.get("config_drafted") or "the configuration"
+        where = summary["config_drafted"] or "the configuration"
         advice = f"{which} rests on a guess, so check {keys} in {where}; if the guess was right, {advice}"
     return wrong, advice
 
@@ -89,12 +93,12 @@ def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[
     if late:
         to_do = "that is a gap in the data, not harm to the pack: check the logger, the sender and `timeout_s`"
         return "warning", f"{calm}, but {_told(late[0])}", to_do
-    if summary.get("guesses"):
-        where = summary.get("config_drafted") or "the configuration"
+    if summary["guesses"]:
+        where = summary["config_drafted"] or "the configuration"
         return (
             "warning",
             f"{calm}, but the ratings are guesses",
-            f"put the datasheet's into {where}, and replay with it",
+            f"put the datasheet's figures into {where}, and replay",
         )
     if passed := [note.split("`")[1] for note in summary["notes"] if "`ratings." in note]:
         keys = listed([f"`{key}`" for key in passed[:_MOST_SPOTS]])
@@ -112,7 +116,10 @@ def _told(incident: Incident) -> str:
         when = f"at {duration(worst_s)}"
     else:
         when = f"{times(incident.repeats)}, first at {duration(first_s)}"
-    if incident.concern is Concern.LATE_DATA and (lasted_s := [each["duration_s"] for each in incident.raised])[0]:
+    lasted_s = [each["duration_s"] for each in incident.raised]
+    if incident.concern is Concern.LATE_DATA and incident.standing:
+        when += ", up to the log's end"
+    elif incident.concern is Concern.LATE_DATA and any(lasted_s):
         when += f", for {'up to ' * (incident.repeats > 1)}{duration(max(filter(None, lasted_s)))}"
     return f"{incident.words} {when}" + " (a fatal fault)" * incident.is_grave
 
@@ -121,7 +128,7 @@ def _not_judged(spots: list[BlindSpot], besides: bool) -> str:
     """All that is essential. Where nothing of that lacks, the early warnings."""
     if lacks := [spot for spot in spots if spot.tone != "good"][:_MOST_SPOTS]:
         first, *others = lacks
-        opening = f"nor could {first.what} be judged" if besides else f"{first.what} could not be judged"
+        opening = f"{first.what} could not be judged{' either' * besides}"
         return "; nor could ".join([f"{opening}, as {first.why}", *(f"{each.what}, as {each.why}" for each in others)])
     if len(spots) == 1 and not besides:
         return f"{spots[0].what} could not be judged, as {spots[0].why}"

@@ -14,7 +14,8 @@ from bmsd.replay.wording import duration
 from bmsd.results.envelope import LOGGED
 
 MOST_CELLS: Final = 8
-_SCATTERS: Final = 5.0  # median absolute deviations: 3.4σ of a normal scatter
+# Times the distance from the median that three cells in four keep within: 3.5σ of a normal scatter.
+_SCATTERS: Final = 3.0
 _SIGMAS: Final = 3.0
 _LEAST_V, _LEAST_DIP_V, _LEAST_SOC, _LEAST_CAPACITY, _LEAST_RESISTANCE = 0.015, 0.05, 0.02, 0.03, 0.15
 _MARKED: Final = 2.0  # times what it takes to stand out
@@ -91,7 +92,8 @@ def _of_voltages(trends: Trends) -> Iterator[_Evidence]:
 def _below(values: Floats, least: float | Floats) -> Iterator[tuple[int, float, float]]:
     """Each cell that lies below the median by more than `least` and the pack's scatter: its weight, and how far."""
     by = _median(values) - values
-    scatter = _median(np.abs(by)) if np.isfinite(by).sum() > 2 else 0.0
+    known = np.abs(by[np.isfinite(by)])
+    scatter = np.quantile(known, 0.75, method="lower") if len(known) > 2 else 0.0
     weights = by / np.fmax(least, _SCATTERS * scatter)
     for index in np.flatnonzero(weights > 1).tolist():
         yield index + 1, float(weights[index]), float(by[index])

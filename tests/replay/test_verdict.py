@@ -85,8 +85,9 @@ def test_a_pack_that_sends_only_its_extremes_has_no_cell_by_number(judge, tmp_pa
 def test_cells_that_are_never_sent_are_named_in_place_of_the_faults_that_follow(judge):
     more = CELLS.replace("256 Cells", "257 More").replace("SG_ V", "SG_ W")
     pack, signals = {"series": 8, "cell_capacity_ah": 20}, {"cell_voltage": ["V{1..4}", "W{1..4}"]}
-    tone, text, _ = judge(log(), CELLS + more + PACK, signals, pack=pack)
-    assert (tone, text.split(", so")[0]) == ("bad", "Cells 5 to 8 of 8 never had a valid voltage")
+    tone, text, _ = judge(log(lambda _: {"Volts": 29.6}), CELLS + more + PACK, signals, pack=pack)
+    assert tone == "bad"
+    assert text.startswith("Cells 5 to 8 of 8 never had a valid voltage (the others add up to 14.8 of the pack's 29.6")
 
 
 def test_a_pack_voltage_of_twice_the_cells_is_a_contradiction_even_in_a_short_log(judge):
