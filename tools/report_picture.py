@@ -11,7 +11,7 @@ from bmsd.sim.scenario import load_scenario
 from tools.browser import chromium, open_report, save_picture
 from tools.pages import DOCS
 
-_WIDTH_PX, _HEIGHT_PX = 1060, 1130
+_WIDTH_PX, _HEIGHT_PX = 1060, 1122
 
 
 def record(scenario: Path, log: Path) -> Rig:

@@ -95,7 +95,7 @@ function faultPanel() {
 function mapReach(rows) {
   const sizes = Float32Array.from(rows.flat().filter((value) => value !== null), Math.abs).sort();
   const usual = sizes[Math.floor(0.97 * sizes.length)] ?? 0;
-  return [20, 30, 50, 100, 200, 300, 500].find((reach) => reach >= 1.5 * usual) ?? 1000;
+  return [20, 30, 50, 100, 200, 300, 500].find((reach) => reach >= 2.5 * usual) ?? 1000;
 }
 
 function mapPanel() {
@@ -175,26 +175,30 @@ function arrange() {
   chart.style.height = `${top}px`;
 }
 
-function uprights() {
-  const upright = (x, color, dash) => ({ type: "line", xref: "x", yref: "paper", x0: x, x1: x, y0: 0, y1: 1, layer: "below", line: { color, width: 1, dash } });
+// Power-offs, while they are few enough to tell apart, and the faults.
+function uprights(yref) {
+  const upright = (xs, color, dash) => xs.length && {
+    type: "path", xref: "x", yref, path: xs.map((x) => `M${x},0L${x},1`).join(""), layer: "below", line: { color, width: 1, dash },
+  };
   const inView = (x) => view.from < x && x < view.to;
   const seams = SEAMS.filter(inView);
   return [
-    ...(seams.length < plotWidth() / 25 ? seams : []).map((x) => upright(x, faded("muted", 0.6), "solid")),
-    ...incidents.slice(0, MOST_LANES).filter(({ x }) => inView(x)).map(({ x }) => upright(x, faded("red", 0.6), "dot")),
-  ];
+    upright(seams.length < plotWidth() / 25 ? seams : [], faded("muted", 0.6), "solid"),
+    upright(incidents.slice(0, MOST_LANES).map(({ x }) => x).filter(inView), faded("red", 0.7), "dot"),
+  ].filter(Boolean);
 }
 
 function draw() {
   const [height, data, ticks] = [chart.clientHeight, [], timeTicks(view.from, view.to, plotWidth())];
   const layout = {
     ...themedLayout(), width: chart.clientWidth, height, margin: MARGIN, showlegend: false, hovermode: false,
-    dragmode: view.drag, shapes: uprights(), annotations: [],
+    dragmode: view.drag, shapes: [], annotations: [],
   };
   panels.forEach((panel, at) => {
     const [{ traces, yaxis, annotations = [] }, id] = [panel.draw(), at ? at + 1 : ""];
     data.push(...traces.map((trace) => ({ ...trace, xaxis: `x${id}`, yaxis: `y${id}` })));
     layout.annotations.push(...annotations.map((annotation) => ({ ...annotation, yref: `y${id}` })));
+    if (panel.kind !== "faults") layout.shapes.push(...uprights(`y${id} domain`));
     const domain = [1 - (panel.top + panel.height) / height, 1 - panel.top / height];
     layout[`yaxis${id}`] = { ...themedAxis(), domain, anchor: `x${id}`, fixedrange: true, exponentformat: "none", ...yaxis };
     layout[`xaxis${id}`] = {

@@ -68,7 +68,8 @@ def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str
 
 def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
     faults = [each for each in incidents if each.concern is not Concern.LATE_DATA]
-    told = [each for each in faults if not each.of_an_open_wire][:_MOST_TOLD] or faults[:1]
+    faults = [each for each in faults if not each.of_an_open_wire] or faults
+    told = faults[:_MOST_TOLD]
     wrong, *second = map(_told, told)
     if subject := re.match(r"cell \d+ ", wrong):
         second = [each.removeprefix(subject[0]) for each in second]

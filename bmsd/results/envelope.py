@@ -1,7 +1,5 @@
 """Thinning a series of any length to a fixed number of points, without losing an extreme."""
 
-from typing import Final
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +10,6 @@ Singles = NDArray[np.float32]
 # Where a row lies: on a clock that stands still while the power is off, on the log's clock, and after how many
 # power-offs.
 RUNNING, LOGGED, RUN = range(3)
-_LARGE_STRETCH: Final = 800  # values, from which a loop over stretches beats `reduceat`
 
 
 class Envelope:
@@ -81,8 +78,12 @@ class Envelope:
 
 
 def _reduced(pick: np.ufunc, rows: Singles, starts: Ints, ends: Ints) -> Singles:
-    if len(starts) == len(rows):
-        return rows
-    if rows.size < _LARGE_STRETCH * len(starts):
-        return pick.reduceat(rows, starts)
-    return np.array([pick.reduce(rows[start:end]) for start, end in zip(starts.tolist(), ends.tolist(), strict=True)])
+    """As `pick.reduceat`, which is many times slower across wide rows. It loops over whichever is fewer."""
+    lengths = ends - starts
+    if lengths.max() > len(starts):
+        return np.array([pick.reduce(rows[start:end]) for start, end in zip(starts, ends, strict=True)])
+    reduced = rows[starts]
+    for offset in range(1, lengths.max()):
+        longer = np.flatnonzero(lengths > offset)
+        reduced[longer] = pick(reduced[longer], rows[starts[longer] + offset])
+    return reduced
