@@ -57,17 +57,13 @@ function onClick(event) {
 }
 
 function listenToPointer() {
-  // plotly covers the page during a drag, and so the browser sends no click. A press that did not move is one.
+  // Under plotly a click may come twice or not at all. A press that did not move is one.
   let pressed = null;
   chart.addEventListener("pointerdown", (event) => {
     pressed = event.button ? null : event;
     showReadout(event);
   });
-  chart.addEventListener("mousedown", (event) => {
-    if (event.detail !== 2) return;
-    pressed = null;
-    showTime(0, END);
-  }, { capture: true });
+  chart.addEventListener("dblclick", () => showTime(0, END));
   addEventListener("pointerup", (event) => {
     if (pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 5) onClick(event);
     pressed = null;
@@ -81,7 +77,9 @@ function listenToPointer() {
     event.preventDefault();
     zoom(Math.exp(Math.min(Math.max(event.deltaY / 100, -0.4), 0.4)), placeOf(event)?.x);
   }, { passive: false });
-  chart.on("plotly_relayout", () => showTime(...chart.layout.xaxis.range));
+  chart.on("plotly_relayout", (changes) => {
+    if (Object.keys(changes).some((key) => key.includes("range"))) showTime(...chart.layout.xaxis.range);
+  });
 }
 
 function listenToControls() {

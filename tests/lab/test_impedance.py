@@ -23,7 +23,7 @@ def test_the_digatron_sweep_fits_within_three_percent_of_its_magnitude(data):
     assert np.sqrt(np.mean((ratio - 1) ** 2)) == pytest.approx(fit.magnitude_error)
     assert fit.magnitude_error < 0.03
     assert fit.circuit.series_ohm == pytest.approx(0.027, rel=0.2)  # where the sweep crosses the real axis
-    assert "<svg" in nyquist_plot(fit)
+    assert nyquist_plot(fit).count("<figure") == 2
 
 
 def test_a_known_zarc_and_warburg_are_recovered():

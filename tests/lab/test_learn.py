@@ -73,7 +73,7 @@ def test_the_user_is_told_which_keys_to_change_and_the_report_keeps_names_as_tex
     page = (folder / "mine.html").read_text()
     assert "&lt;i&gt;part.log" in page
     assert "<i>" not in page
-    assert page.count("<svg") == 3
+    assert page.count("<figure") == 6
 
 
 def test_logs_of_the_middle_leave_the_capacity_and_the_ends_of_the_curve_in_doubt(tmp_path):

@@ -10,7 +10,7 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 SERIES: Final = ("blue", "orange", "green", "purple", "red", "teal")
-LOGARITHMIC: Final = {"type": "log"}
+LOGARITHMIC: Final = {"type": "log", "minorloglabels": "complete"}
 
 Trace = dict[str, Any]
 _FIGURE: Final = Markup(
