@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bmsd.config.root import Config, config_from
-from bmsd.draft.configuration import draft
 from bmsd.errors import InputError
 from bmsd.files.paths import is_path, paths_of
 from bmsd.logs.reader import is_can_log
@@ -20,6 +19,8 @@ class Drafted(NamedTuple):
 
 
 def drafted(log: object, dbc: object, out: Path | None) -> Drafted:
+    from bmsd.draft.configuration import draft  # a replay that has its configuration starts sooner without it
+
     if not (is_path(log) or (isinstance(log, list | tuple) and log and all(map(is_path, log)))):
         raise InputError("config: there is none, and one can be drafted only from a path or a list of paths.")
     logs, dbcs = paths_of(log, "log"), [] if dbc is None else paths_of(dbc, "dbc")

@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def write_sample(folder: Path, progress: bool = False) -> Sample:
-    files = Sample(folder / "drive.log.gz", folder / "car.dbc", folder / "drive.csv")
+    files = Sample(folder / "drive.log.gz", folder / "car.dbc", folder / "export.csv")
     contents = dict(zip(files, _recorded(progress), strict=True))
     for path, content in contents.items():
         if path.exists() and path.read_bytes() != content:
