@@ -51,6 +51,7 @@ class RowTicks:
                 low_v, high_v = ratings.cell_voltage_min_v, ratings.cell_voltage_max_v
                 column = column._replace(low=low_v, high=high_v, near=_STILL_V, near_share=0.0)
             columns[reading.source.message.frame_id] = column
+        self.longest_gap_s = float(np.nanmax(mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]]))  # with the power on
         self._columns = table(_Column, columns)
         has_current = any(reading.slot == Input.CURRENT for reading in mapping.readings)
         self._clock = record(

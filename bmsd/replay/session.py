@@ -7,13 +7,11 @@ from typing import Final
 
 import numpy as np
 
-from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.output import Output
 from bmsd.config.root import Config
 from bmsd.core import Bms
 from bmsd.kernels.arrays import Floats
 from bmsd.records.frames import Frames, empty_frames, joined
-from bmsd.records.measurements import Input
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
 from bmsd.replay.disagreements import Disagreements
@@ -54,10 +52,8 @@ class Session:
         self.first_s = self.last_s = math.nan
         self.power_offs = 0
         self._next_tick = 0
-        # A table's rows may lie minutes apart.
-        timeouts_s = self.bms.sensors.mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]] if config.table else []
-        self._power_off_s = float(np.nanmax([POWER_OFF_S, *timeouts_s]))
         self._rows = RowTicks(config, self.bms.sensors.mapping) if config.table else None
+        self._power_off_s = max(POWER_OFF_S, self._rows.longest_gap_s if self._rows else 0.0)
         self._waiting = empty_frames(0)
 
     def feed(self, frames: Frames) -> None:
@@ -89,7 +85,7 @@ class Session:
     def _ticks_s(self, end_tick: int) -> Floats:
         loop_s, times_s = self.config.rates.loop_s, self._waiting["time_s"]
         if self._rows is None:
-            return (np.arange(self._next_tick, end_tick) * loop_s).round(9)
+            return (np.arange(self._next_tick, end_tick, dtype=np.float64) * loop_s).round(9)
         rows_s = times_s[np.diff(times_s, append=math.inf) > 0]
         ticks = np.ceil((rows_s - _INSTANT_S) / loop_s)
         rows_s = rows_s[(np.diff(ticks, append=math.inf) > 0) & (ticks >= self._next_tick) & (ticks < end_tick)]
