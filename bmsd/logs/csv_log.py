@@ -68,7 +68,7 @@ def read_csv_log(source: Source, header_line: int, columns: Columns) -> Iterator
 
 
 def _is_no_row(line: str) -> bool:
-    return not line.strip(' \t,;|"-=\x1a') or line.startswith(("#", "//"))
+    return not line.strip(' \t,;|"-=\x1a') or line.startswith(("# ", "##", "//")) or line == "#"
 
 
 class Rows:
@@ -143,7 +143,7 @@ class Rows:
             return forwards, len(set(times)), columns.headings[place].per_second is not None
 
         place = max(columns.times, key=merit)
-        texts = [text for text in self._texts([place]) if text[-1:].isdigit() or ":" in text]
+        texts = [text for text in self._texts([place]) if re.match(r"-?\d", text) or ":" in text]
         if are_clock_times(texts):
             date_at = columns.at.get("date", place)
             dates = sum(bool(re.fullmatch(r"\d+[-/.]\w+[-/.]\d+", text)) for text in self._texts([date_at]))

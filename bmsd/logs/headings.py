@@ -12,8 +12,8 @@ _SEPARATORS: Final = "\t;,| "
 _OF_A_FRAME: Final = r"(?:can|frame|msg|message|raw|rx)*"
 # Where two headings fit one role, the earlier pattern wins.
 _ROLES: Final = {
-    "id": (rf"{_OF_A_FRAME}(?:arb|arbitration|cob)id", r"(?:can|frame)id", rf"{_OF_A_FRAME}(?:id|ident|identifier)",
-           r"addr|address"),
+    "id": (rf"{_OF_A_FRAME}(?:arb|arbitration|cob)id", rf"(?:can|frame|msg|message)+id|{_OF_A_FRAME}ident(?:ifier)?",
+           rf"{_OF_A_FRAME}id", r"addr|address"),
     "length": (rf"{_OF_A_FRAME}(?:data|payload)?(?:len|length|size)",),
     "dlc": (rf"{_OF_A_FRAME}(?:dlc|dl|datalengthcode)",),
     "data": (rf"{_OF_A_FRAME}(?:data|payload)(?:bytes?|field|frame)?(?:07|18)?", r"(?:raw)?bytes|raw|dat|daten|",
@@ -61,7 +61,8 @@ class Columns:
     def hold_measurements(self) -> bool:
         """A decoded table may have an `id` and a `data` column too, but it gives no frame's length."""
         measured = any(_MEASURED.fullmatch(heading.name) for heading in self.headings)
-        return measured and not {"length", "dlc"} & set(self.at)
+        numbered = [each for each in self.headings if each.name[-1:].isdigit() and not _BYTE.fullmatch(each.name)]
+        return (measured or len(numbered) > 3) and not {"length", "dlc"} & set(self.at)
 
     def spill_over(self, first: int) -> None:
         """Bytes run on past the last heading."""

@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     def matches(self, lines: Sequence[str]) -> list[re.Match[str]]:
         found = list(filter(None, map(re.compile(self.pattern, re.IGNORECASE).match, lines)))
         if self.is_vague:
-            found = [each for each in found if len(_data(each)) >= int(each.groupdict().get("length") or 1)]
+            found = list(filter(_is_only_a_frame, found))
             hexadecimal = any(re.search(r"(?i)[a-fx]|\b0\d", f"{each['id']} {each['data']}") for each in found)
             return found if hexadecimal and 2 * len(found) > len(lines) else []
         return found
@@ -66,7 +66,8 @@ LAYOUTS: Final = {
         title="EV ",
     ),
     "python-can's screen": Layout(
-        rf"Timestamp:\s+{_COUNT}\s+ID:\s+{_ID}\s+(?:S|(?P<extended>X))(?: [RT]x)?\s+(?:(?P<remote>R)\s+)?[FBSEI ]*"
+        rf"Timestamp:\s+{_COUNT}\s+ID:\s+{_ID}\s+(?:S|0[01]0|(?P<extended>X))(?: [RT]x)?"
+        r"\s+(?:(?P<remote>R)\s+)?[FBSEI ]*"
         rf"DLC?:\s+{_LENGTH}{_BYTES}(?:.*Channel: (?P<channel>\S+))?",
         padded_ids=True,
     ),
@@ -109,7 +110,7 @@ PLAIN_LAYOUTS: Final = {
 
 
 def read_layout(source: Source, layout: Layout, head: Sequence[str]) -> Iterator[Frames]:
-    pattern, title = re.compile(layout.pattern, re.IGNORECASE), re.compile(rf"#|//|{layout.title}", re.IGNORECASE)
+    pattern, title = re.compile(layout.pattern, re.IGNORECASE), re.compile(rf"# |//|{layout.title}", re.IGNORECASE)
     time_of = _time_reader(source, layout, [match["time"] for match in layout.matches(head)])
 
     def parse(line: str) -> Entry | None:
@@ -126,6 +127,13 @@ def read_layout(source: Source, layout: Layout, head: Sequence[str]) -> Iterator
         return entry(time_of(found["time"]), int(found["id"], 16), found.get("channel") or "0", flags, data[:length])
 
     return read_lines(source, parse)
+
+
+def _is_only_a_frame(match: re.Match[str]) -> bool:
+    """It has the bytes that its length names, and none of the fractions that measurements have."""
+    length, rest = int(match["length"]), match.string[match.start("id") :]
+    fraction = r"\d\.\d" if match.string[match.end("id")] == "," else r"\d[.,]\d"
+    return 0 < length <= len(_data(match)) and not re.search(fraction, rest)
 
 
 def _data(match: re.Match[str]) -> bytes:

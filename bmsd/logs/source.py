@@ -109,15 +109,19 @@ class Source:
         for chunk in self.chunks():
             if self.skipped > _MOST_LINES_BEFORE_A_FRAME and not self._leading_digits:
                 return
-            for line in chunk.decode("latin-1").split("\n")[:-1]:
+            for line in _lines_of(chunk):
                 self.line += 1
-                yield line[:_LONGEST_LINE].removeprefix("\xef\xbb\xbf")  # the mark of a file that was joined on
+                yield line
 
     def head(self, size: int) -> list[str]:
         chunk = next(self.chunks(), b"")
-        return [
-            line[:_LONGEST_LINE] for line in chunk[: chunk.find(b"\n", size) + 1 or None].decode("latin-1").split("\n")
-        ]
+        return _lines_of(chunk[: chunk.find(b"\n", size) + 1 or None])
+
+
+def _lines_of(chunk: bytes) -> list[str]:
+    """Files that were joined bring their byte-order marks, and text from a web page its unbreakable spaces."""
+    text = chunk.replace(codecs.BOM_UTF8, b"").replace(b"\xc2\xa0", b" ").decode("latin-1")
+    return [line[:_LONGEST_LINE] for line in text.split("\n")[:-1]]
 
 
 def note_once(notes: list[str], note: str) -> None:

@@ -9,10 +9,11 @@ from bmsd.errors import InputError
 from bmsd.kernels.arrays import Floats
 from bmsd.logs.source import Source
 from bmsd.logs.timestamps import BUSIEST_SECOND
-from bmsd.records.frames import Frames, joined
+from bmsd.records.frames import ERROR, Frames, joined
 
 _UNITS: Final = {1.0: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
 _SAMPLE_FRAMES: Final = 4096
+_FEWEST_TURNS: Final = 200  # from one ID to another
 _FEWEST_REPEATS: Final = 4
 _SHORTEST_FRAME_S: Final = 47e-6  # with no data, at 1 Mbit/s
 _POSSIBLE_PERIOD_S: Final = (0.5e-3, 30.0)
@@ -22,18 +23,20 @@ _NAME_THE_UNIT: Final = "Name the unit in the heading of the times, as in `Time 
 
 
 class Pace(NamedTuple):
-    """In the log's own unit. The two periods are those of the median ID."""
+    """In the log's own unit. The first two are those of the median ID."""
 
     period: float  # the median, which a silence does not lengthen
     mean_period: float  # which a burst does not shorten
+    common_period: float  # that of the median frame, which a few slow IDs do not lengthen
     step: float  # from one time to the next that differs
     mean_step: float  # from one frame to the next
+    ids: int  # that repeat
 
     def too_fast(self, per_second: float) -> bool:
         return self.mean_period < _POSSIBLE_PERIOD_S[0] * per_second or self.mean_step < _SHORTEST_FRAME_S * per_second
 
     def too_slow(self, per_second: float) -> bool:
-        return self.period > _POSSIBLE_PERIOD_S[1] * per_second
+        return self.common_period > _POSSIBLE_PERIOD_S[1] * per_second
 
     def is_usual(self, per_second: float) -> bool:
         return any(_USUAL_PERIOD_S[0] <= each / per_second <= _USUAL_PERIOD_S[1] for each in self[:2])
@@ -65,11 +68,14 @@ def in_seconds(batches: Iterator[Frames], source: Source) -> Iterator[Frames]:
 
 
 def _sample(batches: Iterator[Frames]) -> Frames:
-    taken, count, changes = [], 0, 0
+    """It reaches past a frame that is sent over and over, as it is until another node acknowledges it."""
+    taken, count, ticks, turns = [], 0, 0, 0
     for frames in batches:
         taken.append(frames)
-        count, changes = count + len(frames), changes + np.count_nonzero(np.diff(frames["time_s"]))
-        if count >= BUSIEST_SECOND or (count >= _SAMPLE_FRAMES and changes > 2):
+        count += len(frames)
+        ticks += int(np.count_nonzero(np.diff(frames["time_s"])))
+        turns += int(np.count_nonzero(np.diff(frames["can_id"])))
+        if count >= BUSIEST_SECOND or (count >= _SAMPLE_FRAMES and ticks > 2 and turns > _FEWEST_TURNS):
             break
     return taken[0] if len(taken) == 1 else joined(taken)
 
@@ -84,8 +90,8 @@ def _starts_with_a_stump(times: Floats, source: Source) -> bool:
     if source.short_first_line == 1:
         return True
     # Under a header a cut is rarer than a lone early frame, so the digits that are left must fit.
-    place = 10 ** np.floor(np.log10(gap + longest))
-    return bool(times[0] < place and abs((gap + place / 2) % place - place / 2) <= longest < place / 4)
+    lost_place = 10 ** np.ceil(np.log10(max(times[0], 4 * longest)))
+    return bool(gap % lost_place <= longest)
 
 
 def _refuse_a_dead_clock(sample: Frames, source: Source) -> None:
@@ -112,6 +118,10 @@ def _are_intervals(times: Floats) -> bool:
 
 
 def _pace(sample: Frames) -> Pace | None:
+    # Errors come faster than frames can, and some loggers give them only the ID 0.
+    sample = sample[["time_s", "can_id"]][(sample["flags"] & ERROR == 0) & (sample["can_id"] != 0)]
+    if len(sample) < 2:
+        return None
     steps = np.maximum(np.diff(sample["time_s"]), 0)
     order = np.argsort(sample["can_id"], kind="stable")
     by_id = np.split(np.r_[0, np.cumsum(steps)][order], np.flatnonzero(np.diff(sample["can_id"][order])) + 1)
@@ -119,7 +129,8 @@ def _pace(sample: Frames) -> Pace | None:
     if sum(map(np.count_nonzero, repeats)) < _FEWEST_REPEATS:
         return None
     period, mean_period = np.median([(np.median(each[each > 0]), each.mean()) for each in repeats], axis=0)
-    return Pace(period, mean_period, float(np.median(steps[steps > 0])), steps.mean())
+    common_period, step = (float(np.median(each[each > 0])) for each in (np.concatenate(repeats), steps))
+    return Pace(period, mean_period, common_period, step, steps.mean(), len(repeats))
 
 
 def _per_second(sample: Frames, source: Source) -> float:
@@ -139,7 +150,9 @@ def _per_second(sample: Frames, source: Source) -> float:
             source.note(f"the times are taken as {_UNITS[stated]}, though {_repeat(pace, stated)}. {_NAME_THE_UNIT}")
         return stated
     found = _likeliest(pace, dated, fractions)
-    if stated and (_wakes_now_and_then(pace, stated, dated) or (stated == 1 and pace.too_fast(1))):
+    if stated and (
+        _wakes_now_and_then(pace, stated, dated) or (pace.too_fast(stated) and (stated == 1 or pace.ids == 1))
+    ):
         source.note(f"{_repeat(pace, stated)}, which is implausible for CAN. Check that the times are {_UNITS[stated]}")
         return stated
     if found is None:
@@ -169,8 +182,12 @@ def _likeliest(pace: Pace, dated: float | None, fractions: bool) -> float | None
 
 def _wakes_now_and_then(pace: Pace, per_second: float, dated: float | None) -> bool:
     """A parked pack may send a burst every few minutes. In a wrong unit, a burst's frames lie seconds apart."""
-    in_bursts = pace.step < per_second or (pace.step > pace.period / 2 and pace.period <= 3600 * per_second)
-    return pace.too_slow(per_second) and (in_bursts or (dated == per_second and pace.period <= 3600 * per_second))
+    in_bursts = pace.step < per_second or (
+        pace.step > pace.common_period / 2 and pace.common_period <= 3600 * per_second
+    )
+    return pace.too_slow(per_second) and (
+        in_bursts or (dated == per_second and pace.common_period <= 3600 * per_second)
+    )
 
 
 def _repeat(pace: Pace, per_second: float) -> str:

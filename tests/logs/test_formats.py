@@ -6,25 +6,11 @@ import pytest
 
 from bmsd.config.buses import Bus
 from bmsd.errors import InputError
-from bmsd.logs.reader import Log
 from bmsd.logs.writer import candump_lines
-from bmsd.records.frames import ERROR, joined, payload
+from bmsd.records.frames import ERROR
+from tests.logs.capture import plain, read, saved
 
 CLEAN = "".join(f"({100 + n / 100:.6f}) can0 {n % 7 + 1:03X}#{n:016X}\n" for n in range(400))
-
-
-def read(*paths, buses=None):
-    log = Log(paths, buses)
-    return joined(frames.copy() for frames in log), log
-
-
-def plain(frames):
-    return [(round(float(row["time_s"]), 3), int(row["can_id"]), payload(row)) for row in frames]
-
-
-def saved(tmp_path, content, name="log"):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return tmp_path / name
 
 
 @pytest.mark.parametrize(
