@@ -182,4 +182,6 @@ class Rows:
 
 
 def _text(row: list[str], places: list[int]) -> str:
+    if len(places) == 1 and places[0] < len(row):
+        return row[places[0]].strip()
     return " ".join([row[place].strip() for place in places if place < len(row)]).rstrip()

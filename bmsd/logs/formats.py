@@ -52,7 +52,7 @@ def _read_busmaster(source: Source) -> Iterator[Frames]:
 _BY_HEADER: Final[dict[str, Reader]] = {
     r"\*\*\*BUSMASTER": _read_busmaster,
     r"\s*base\s+(hex|dec)\b": read_asc,
-    r";\$FILEVERSION=(1\.[013]|2\.[01])": read_trc,
+    r";\$FILEVERSION=(1\.[013]|2\.[01])|;#+\s*$": read_trc,
 }
 _BY_LINE: Final[dict[str, Reader]] = {
     rf"\s*\(-?[\d.,]+\)\s+\S+\s+{_HEX}+#": read_candump,

@@ -67,8 +67,7 @@ LAYOUTS: Final = {
     ),
     "python-can's screen": Layout(
         rf"Timestamp:\s+{_COUNT}\s+ID:\s+{_ID}\s+(?:S|0[01]0|(?P<extended>X))(?: [RT]x)?"
-        r"\s+(?:(?P<remote>R)\s+)?[FBSEI ]*"
-        rf"DLC?:\s+{_LENGTH}{_BYTES}(?:.*Channel: (?P<channel>\S+))?",
+        rf"\s+(?:(?P<remote>R)\s+)?[FBSEI ]*DLC?:\s+{_LENGTH}{_BYTES}(?:.*Channel: (?P<channel>\S+))?",
         padded_ids=True,
     ),
     "TRC 1 with no header": Layout(

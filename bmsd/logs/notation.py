@@ -13,6 +13,7 @@ _BETWEEN_BYTES: Final = re.compile(r"^x\||\.0\b|[\[\](){},;:|'\"-]")
 _ID: Final = re.compile(r"(0x|\$|#)?([0-9a-f]+)(?:\.0|([hx]))?", re.IGNORECASE)
 _ID_AS_A_POWER: Final = re.compile(r"([1-7])(?:[.,]0+)?E\+0?(\d)", re.IGNORECASE)
 _PACKED: Final = re.compile(r"(?:0x)?(?:[0-9a-f]{2})+(?:\.0)?", re.IGNORECASE)
+_PAIRS: Final = re.compile(r"\w\w(?: \w\w)*")
 _BASE64: Final = re.compile(r"(?:[\w+/]{4})*[\w+/]{2}[\w+/=]{2}")
 _MANY: Final = 24  # different values, of which one would have a letter if they were hexadecimal
 
@@ -66,7 +67,12 @@ def shown_byte_base(texts: Sequence[str]) -> int | None:
 
 
 def spaced_reader(base: int) -> Callable[[str], bytes]:
-    return lambda text: bytes([int(word, base) for word in byte_words(text)])
+    def read(text: str) -> bytes:
+        if base == 16 and _PAIRS.fullmatch(text):  # as in most logs, and much the quicker
+            return bytes.fromhex(text)
+        return bytes([int(word, base) for word in byte_words(text)])
+
+    return read
 
 
 def packed_reader(texts: Sequence[str]) -> Callable[[str], bytes] | None:

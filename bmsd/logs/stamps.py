@@ -12,7 +12,7 @@ _EPOCH_DAY: Final = date(1970, 1, 1).toordinal()
 _MONTHS: Final = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE: Final = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4}"
 _CLOCK: Final = re.compile(
-    rf"(?:(?P<date>{_DATE})[T_,\s-]+)?(?:(?P<h>\d{1, 6}):)?(?P<m>\d\d?):(?P<s>\d\d?)(?:[.,:]?(?P<part>\d[\d.]*))?"
+    rf"(?:(?P<date>{_DATE})[T_,\s-]+)?(?:(?P<h>\d{{1,6}}):)?(?P<m>\d\d?):(?P<s>\d\d?)(?:[.,:]?(?P<part>\d[\d.]*))?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<zone_m>\d\d)?)?",
     re.IGNORECASE,
 )

@@ -103,7 +103,7 @@ def _refuse_a_dead_clock(sample: Frames, source: Source) -> None:
             f"{source.path}: the first {len(sample)} frames all have the time {times[0]:g}, so the log has no usable "
             "timestamps. Record it again with the logger's clock on, or export it with all the digits of its times."
         )
-    if np.count_nonzero(steps < 0) > max(10, 9 * np.count_nonzero(steps > 0)):
+    if np.count_nonzero(steps < 0) > max(10, 9 * int(np.count_nonzero(steps > 0))):
         raise InputError(f"{source.path}: the times run backwards. Sort the frames with the oldest first.")
 
 

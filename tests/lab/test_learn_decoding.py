@@ -36,6 +36,15 @@ def test_cells_that_are_swept_slowly_and_stand_apart_give_the_median_cell_at_its
     assert removed_ah(found)[-1] == pytest.approx(removed_ah(true)[-1], rel=0.005)
 
 
+def test_a_folder_of_parts_gives_one_stretch_and_names_its_other_files(true, tmp_path):
+    for name, rows in (("b.log", slice(300)), ("a.log", slice(300, 600))):
+        (tmp_path / name).write_text(log_text(part(true, rows)))
+    config, notes = write_config(tmp_path, ""), []
+    (found,) = read_logs([tmp_path], load_config(config), notes, lambda share: None)
+    assert np.ptp(found.time_s) == pytest.approx(599, abs=2)
+    assert config.name in notes[0]
+
+
 def test_a_busbars_drop_is_not_taken_for_the_cells(true, tmp_path):
     (found,) = decoded(
         tmp_path, log_text(true, apart_v=-0.001 * true.current_a[:, None]), keys="busbar_resistance_ohm = 0.001"
