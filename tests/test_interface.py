@@ -69,7 +69,7 @@ print(bmsd.replay({str(recording[0])!r}, {str(DEMO_CONFIG)!r}, end_s=2).summary[
     ("call", "message"),
     [
         (lambda log: bmsd.replay("none.log", DEMO_CONFIG), "none.log: No such file"),
-        (lambda log: bmsd.replay(log.parent, DEMO_CONFIG), "Is a directory"),
+        (lambda log: bmsd.replay(DEMO_CONFIG.parent, DEMO_CONFIG), "no CAN log in this folder"),
         (lambda log: bmsd.replay([], DEMO_CONFIG), "log: it is empty"),
         (lambda log: bmsd.replay(None, DEMO_CONFIG), "log: should be a path"),
         (lambda log: bmsd.replay([1, 2], DEMO_CONFIG), "log: should be a path"),

@@ -93,7 +93,9 @@ def format_of(source: Source) -> Format | None:
         return Format(read_candump)
     header = None if count(_CANHACKER_HEADINGS) else header_in(head, source)
     by_heading = Format(partial(read_csv_log, header_line=header[0], columns=header[1])) if header else None
-    if header and header[1].times:
+    # Where blanks separate, a short frame shifts the columns after it, which only a logger's own layout allows for.
+    shifting = header and header[1].separator == " " and any(fitting for fitting, _ in counted(LAYOUTS))
+    if header and header[1].times and not shifting:
         return by_heading
     by_line = most_fitting([*known, *counted(LAYOUTS), *counted(PLAIN_LAYOUTS)])
     return by_line or by_heading or most_fitting([(count(_UNTIMED), _refuse_untimed)])

@@ -125,7 +125,7 @@ DIALECTS = {
         ),
     ),
     "CANwise": (
-        "",
+        "EV NUM/ERR F/F ID     LEN R/D   D0  D1  D2  D3  D4  D5  D6  D7 TIMESTAMP  DD MM YYYY\n",
         lambda t, i, d: f"RX 0000001 SFF {i:08X} {len(d)} HEX   {spaced(d, '  '):30} {t * 1e6:010.0f} 01.02.2026",
     ),
     "PCAN-View 1.2": (
