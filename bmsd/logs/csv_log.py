@@ -26,7 +26,7 @@ _KINDS: Final = ((r"\b(?:ext|xtd|x\b|eff)", EXTENDED), (r"\b(?:rtr|remote)", REM
 
 def header_in(head: Sequence[str], source: Source) -> tuple[int, Columns] | None:
     """The headings under which most rows are frames, with their line. Some programs write one row for each protocol."""
-    best, most = None, -1
+    best, most = None, (-1, 0)
     headers = ((number, columns) for number, line in enumerate(head, start=1) for columns in columns_in(line))
     for number, columns in islice(headers, _MOST_HEADERS):
         if columns.hold_measurements:
@@ -37,8 +37,8 @@ def header_in(head: Sequence[str], source: Source) -> tuple[int, Columns] | None
             with suppress(*DAMAGE):
                 read += bool(rows.frame(line))
         only_headings = not lines and columns.times and columns.separator != " "
-        if read >= most and (4 * read > len(lines) or only_headings):
-            best, most = (number, columns), read
+        if (read, number) > most and (4 * read > len(lines) or only_headings):
+            best, most = (number, columns), (read, number)
     return best
 
 

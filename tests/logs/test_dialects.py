@@ -81,6 +81,10 @@ DIALECTS = {
         "TimestampEpoch;BusChannel;ID;IDE;DLC;DataLength;Dir;EDL;BRS;DataBytes\n",
         lambda t, i, d: f"{1.7e9 + t:.6f};1;{i:X};{int(i > 0x7FF)};{len(d)};{len(d)};0;0;0;{d.hex().upper()}",
     ),
+    "CANedge with tabs": (
+        "TimestampEpoch\tBusChannel\tID\tIDE\tDLC\tDataLength\tDataBytes\n",
+        lambda t, i, d: f"{1.7e9 + t:.6f}\t1\t{i:04X}\t{int(i > 0x7FF)}\t{len(d)}\t{len(d)}\t{d.hex().upper()}",
+    ),
     "asammdf": (
         "timestamps," + ",".join(f"CAN_DataFrame.{each}" for each in ("BusChannel", "ID", "DLC", "DataBytes")) + "\n",
         lambda t, i, d: f"{t},1,{i},{len(d)},{np.frombuffer(d, np.uint8)}",
