@@ -67,7 +67,7 @@ SAME_TEST = {
     "units in the cells": text("t,I,U,Temp", lambda t, i, v, c: (f"{t} s", f"{1e3 * i}mA", f"{v} V", f"{c} °C")),
     "month names": timed("Date", lambda t: f"{EVE + timedelta(seconds=t):%b %d, %Y %H:%M:%S}"),
     "a spreadsheet's dates": timed("Date", lambda t: f"{45352 + (85800 + t) / 86400:.10f}"),
-    "Chinese Windows": text("时间(s),电流(A),电压(V),温度(℃)").encode("gbk"),
+    "Chinese Windows": text("时间(s),电流(A),电压(V),温度（℃）").encode("gbk"),
     "cut off": text() + "1200,0,3",
 }
 

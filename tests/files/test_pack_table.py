@@ -134,6 +134,8 @@ DATED = {
     "month names": timed("x", "%d-%b-%Y %H:%M:%S"),
     "weekday and year last": timed("x", "%a %b %d %H:%M:%S UTC %Y"),
     "Chinese": timed("数据时间", "%Y年%m月%d日 %H:%M:%S").encode("gbk"),
+    "midnight as a date alone": timed("x", "%d.%m.%Y %H:%M:%S").replace(" 00:00:00", ""),
+    "time first": timed("x", "%H:%M:%S %d.%m.%Y"),
     "compact": timed("x", "%Y%m%d%H%M%S"),
     "for a file's name": timed("x", "%Y-%m-%d_%H-%M-%S"),
     "date and time apart": timed("Date,Time", "%d.%m.%Y;%H:%M:%S"),
@@ -225,7 +227,7 @@ def test_a_single_day_may_be_either_way_round_and_says_so(read):
 @pytest.mark.usefixtures("any_chunks")
 @pytest.mark.parametrize("line", [2, 22, 41])
 @pytest.mark.parametrize(
-    "row", ["#####,1,3701,3.7", ",1,3701,3.7", "6o0,1,3701,3.7", "600,1,37", "600,1,3701,3,7", "Total,1,2,3", "reset"]
+    "row", ["#####,1,3701,3.7", "1e99,1,3701,3.7", ",1,3701,3.7", "6o0,1,3701,3.7", "600,1,37", "600,1,3701,3,7", "Total,1,2,3", "reset"]
 )
 def test_a_bad_row_is_counted_and_named(read, line, row):
     lines = text().splitlines()
@@ -234,6 +236,20 @@ def test_a_bad_row_is_counted_and_named(read, line, row):
     np.testing.assert_array_equal(np.c_[time_s, values], np.delete(np.c_[TIME_S, VALUES], line - 2, axis=0))
     assert (table.rows_skipped, table.values_skipped) == (1, 0)
     assert f"pack.csv, line {line}: " in table.notes[0]
+
+
+def test_a_file_that_ends_inside_a_number_loses_that_row(read):
+    assert read(text()[:-1])[0].notes == []
+    table, time_s, _ = read(text()[:-5])
+    assert time_s[-1] == TIME_S[-2]
+    assert "line 41: the file ends at `3`" in table.notes[0]
+
+
+@pytest.mark.usefixtures("any_chunks")
+def test_columns_that_a_logger_added_without_headings_are_numbered(read):
+    table, _, values = read(text(row=lambda *values: (*values, 7, "x")), [*HEADINGS, "column 5"])
+    np.testing.assert_array_equal(values, np.c_[VALUES, [7] * 40])
+    assert "2 more values than headings" in table.guesses[0]
 
 
 def test_totals_are_no_row_even_with_a_sum_of_times(read):

@@ -44,6 +44,7 @@ _IMPLIED_UNITS: Final = {
 }  # fmt: skip
 _BRACKETED: Final = re.compile(r"(.+?)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
 _SUFFIXED: Final = re.compile(r"(.+?)(?: in |[/_,\s-]+)((?:deg[ _]?)?[^/_,\s-]+)")
+_FULL_WIDTH: Final = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST_HEADING: Final = 80
 
 
@@ -93,6 +94,7 @@ _Readings = list[tuple[int, str, list[tuple[str, str]]]]
 
 def _readings(heading: str) -> list[tuple[str, str]]:
     """The ways of splitting a heading into a name and a unit."""
+    heading = heading.translate(_FULL_WIDTH)
     splits = [found for pattern in (_BRACKETED, _SUFFIXED) if (found := pattern.fullmatch(heading))]
     whole = folded(heading)
     return [*((folded(found[1]), folded(found[2])) for found in splits), (whole, _IMPLIED_UNITS.get(whole, ""))]

@@ -1,5 +1,6 @@
 """Text files and workbooks as a source. pyarrow parses regular lines, and the others are first made regular."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -17,6 +18,7 @@ from bmsd.files.tables.rows import BadRows, Body
 from bmsd.files.tables.sheets import Sheet, sheets_of
 
 _OWN_SEPARATOR: Final = "\x1f"
+_COLUMNS_TRIED: Final = 2  # as text one by one, which is quicker than all of them
 _USUAL_GAPS: Final = ["", " ", "-", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
 
 
@@ -24,12 +26,16 @@ class Delimited:
     def __init__(self, file: TableFile) -> None:
         self._file = file
         first, *others = find_heading_rows(str(file.path), sheets_of(file))
+        unheaded = _unheaded_columns(first)
+        first, *others = (part._replace(headings=part.headings + [""] * unheaded) for part in (first, *others))
         same = [first, *(other for other in others if other.headings == first.headings)]
         # A long table runs on over several sheets.
         self._parts = sorted(same, key=lambda part: part.sheet.order)
         self.guesses = [
             f"{other.sheet.place} has other headings, and is not read." for other in others if other not in same
         ]
+        if unheaded:
+            self.guesses.append(f"Every row has {unheaded} more values than headings. They are taken to be the last.")
         sheet, line, self.headings = self._parts[0][:3]
         self.place, self.point_is_usual = sheet.at(line), sheet.separator in (",", "")
         body = Body(sheet, line, self.headings, partial(_has_numbers, headings=self.headings))
@@ -59,7 +65,7 @@ class Delimited:
         text, width = chunk.content, self._usual_width
         if not isinstance(text, str) or chunk.first == 0 or chunk.last or sheet.separator in (" ", mark):
             return None
-        if width <= max(types) or ("#" in text and "\n#" in f"\n{text}"):
+        if text.isspace() or not text or width <= max(types) or ("#" in text and "\n#" in f"\n{text}"):
             return None
         beyond_headings = dict.fromkeys(range(len(self.headings), width), pa.null())
         columns = _parse(text, sheet.separator, width, types | beyond_headings, mark)
@@ -70,6 +76,20 @@ class Delimited:
             lines = [line for line, content in enumerate(chunk.lines, chunk.first) if content]
         # Fewer rows than lines: a stray quotation mark has swallowed some.
         return Batch(columns, lambda row: sheet.at(lines[row])) if len(lines) == len(columns[time]) else None
+
+
+def _unheaded_columns(part: HeadingRow) -> int:
+    """Loggers gain columns and keep their old headings. Decimal commas and numbered rows would shift the values."""
+    sheet, width = part.sheet, len(part.headings)
+    rows = [row for row in sheet.rows(part.line + 1, part.line + 100) if _has_numbers(row, part.headings)]
+    widths = {len(row) for row in rows}
+    if len(widths) != 1 or sheet.separator == " " or not any(begins_like_a_value(each) for each in rows[0][width:]):
+        return 0
+    if sheet.separator == "," and not any(re.fullmatch(r" *-?\d+\.\d+", cell) for row in rows for cell in row[1:]):
+        return 0
+    extra = len(rows[0]) - width
+    numbered = [row[0] for row in rows[:2]] in (["0", "1"], ["1", "2"])
+    return 0 if numbered and extra == 1 else extra
 
 
 def _body(part: HeadingRow, time: int) -> Body:
@@ -98,29 +118,36 @@ def _mended(body: Body, chunk: Chunk, types: dict[int, Any], mark: str, bad: Bad
         texts.append(text.replace("\r", " "))
     if not lines:
         return None
-    parse = partial(_parse, "\n".join([*texts, ""]), _OWN_SEPARATOR, width)
-    columns = parse(types, mark) or parse(dict.fromkeys(types, pa.string()), mark)
+    columns = _parse("\n".join([*texts, ""]), _OWN_SEPARATOR, width, types, mark)
     assert columns is not None  # any line of the right width is text
     return Batch(columns, lambda row: body.sheet.at(lines[row]))
 
 
 def _parse(text: str, separator: str, width: int, types: dict[int, Any], mark: str) -> dict[int, Any] | None:
+    """A column that has more than numbers comes as text. Nothing, if the lines are not all of this width."""
     data = text.encode(errors="replace")
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(data),
-            csv.ReadOptions(column_names=list(map(str, range(width))), block_size=len(data) + 1, use_threads=False),
-            csv.ParseOptions(delimiter=separator, quote_char=separator != _OWN_SEPARATOR and '"'),
-            csv.ConvertOptions(
-                column_types={str(position): kind for position, kind in types.items()},
-                include_columns=list(map(str, types)),
-                null_values=_USUAL_GAPS,
-                decimal_point=mark or ".",
-            ),
+    reading = csv.ReadOptions(column_names=list(map(str, range(width))), block_size=len(data) + 1, use_threads=False)
+    parsing = csv.ParseOptions(delimiter=separator, quote_char=separator != _OWN_SEPARATOR and '"')
+    for attempt in range(_COLUMNS_TRIED + 2):
+        named = {str(position): kind for position, kind in types.items()}
+        converting = csv.ConvertOptions(
+            column_types=named, include_columns=list(named), null_values=_USUAL_GAPS, decimal_point=mark or "."
         )
-    except pa.ArrowInvalid:
-        return None
-    return {position: column.combine_chunks() for position, column in zip(types, table.columns, strict=True)}
+        try:
+            table = csv.read_csv(pa.py_buffer(data), reading, parsing, converting)
+        except pa.ArrowInvalid as error:
+            blamed = re.search(r"CSV column #(\d+)", str(error))
+            numeric = [position for position, kind in types.items() if kind == pa.float64()]
+            one = blamed and int(blamed[1]) in numeric and attempt < _COLUMNS_TRIED
+            if not numeric or "CSV parse error" in str(error)[:20]:
+                break
+            types = types | dict.fromkeys([int(blamed[1])] if blamed and one else numeric, pa.string())
+        else:
+            return {
+                position: column.chunk(0)
+                for position, column in zip(types, table.combine_chunks().columns, strict=True)
+            }
+    return None
 
 
 def _all_have_digits(column: Any) -> bool:

@@ -19,6 +19,7 @@ from bmsd.files.tables.units import is_unit, unit_in, without_brackets
 from bmsd.kernels.arrays import Floats
 
 _BLOCK_ROWS: Final = 8192
+_LATEST_S: Final = 2e11  # beyond any calendar
 _VALUES_SNIFFED: Final = 50
 _WORKED_OUT: Final = TableOptions()
 
@@ -111,7 +112,7 @@ class PackTable:
             for position in (*time.positions, *(column.position for column in columns))
         }
         for batch, time_s in time.timed(self._source.batches(wanted, time.position, mark, self._bad)):
-            timed = np.isfinite(time_s)
+            timed = np.abs(time_s) < _LATEST_S
             values = self._read(batch, columns, timed)
             if not timed.all():
                 self._count_untimed(batch, timed)

@@ -25,7 +25,9 @@ from bmsd.kernels.arrays import Floats
 
 _UNIX_YEARS_S: Final = (946_684_800, 4_102_444_800)  # 2000 to 2100
 _UNIT_NAMES: Final = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_CALENDAR: Final = ("year|jahr|年", "month|monat|月", "day|tag|日", "hours?|stunde|时", "minutes?|min|分", "seconds?|sec|sekunde|秒")  # fmt: skip
+_CALENDAR: Final = (
+    "year|jahr|年", "month|monat|月", "day|tag|日", "hours?|stunde|时", "minutes?|min|分", "seconds?|sec|sekunde|秒",
+)  # fmt: skip
 _MIDNIGHT: Final = re.compile(r"[T ]00:00:00[.0]*$")
 _VALUES_SNIFFED: Final = 20
 _DATES_COMPARED: Final = 40
@@ -90,10 +92,9 @@ class TimeColumn:
             if self._period_s and len(known := np.flatnonzero(np.isfinite(time_s))):
                 # A time of day starts again at midnight, and a duration beyond a day does not.
                 shown_s = time_s[known]
-                steps_s = np.diff(shown_s, prepend=last_s) * (-1 if self.newest_first else 1)
-                turns = (steps_s < -self._period_s / 2) & (
-                    shown_s + np.maximum(-steps_s, 0) * (not self.newest_first) <= self._period_s
-                )
+                pairs = np.r_[last_s, shown_s[:-1]], shown_s
+                earlier_s, later_s = reversed(pairs) if self.newest_first else pairs
+                turns = (earlier_s - later_s > self._period_s / 2) & (earlier_s <= self._period_s)
                 added_s = passed_s + np.cumsum(turns) * self._period_s * (-1 if self.newest_first else 1)
                 time_s[known] += added_s
                 last_s, passed_s = shown_s[-1], added_s[-1]
@@ -186,12 +187,8 @@ def _choose(source: Source, named: str | None, mark: str) -> _Candidate:
         if not (candidate := _candidate(source, position, mark, rank)):
             continue
         advancing = candidate.advancing
-        if (
-            rank == PLAINLY
-            or (candidate.kind is _Kind.MOMENT and advancing > 0)
-            or (advancing > 0.6 and (rank or candidate.dated or candidate.kind is _Kind.CLOCK))
-        ):
-            sure = rank == PLAINLY or candidate.kind is _Kind.MOMENT
+        sure = rank == PLAINLY or (candidate.kind is _Kind.MOMENT and advancing > 0)
+        if sure or (advancing > 0.6 and (rank or candidate.dated or candidate.kind is _Kind.CLOCK)):
             ranked.append(((sure and advancing > 0, round(advancing, 1), candidate.dated, rank), candidate))
     if ranked:
         return max(ranked, key=lambda each: each[0])[1]
@@ -250,17 +247,14 @@ def _joined(columns: list[list[str]]) -> list[str]:
     if len(columns) == 1:
         return columns[0]
     if len(columns) == 2:
-        return [
-            f"{_MIDNIGHT.sub('', day.strip())} {_time_of_day(time)}".strip() for day, time in zip(*columns, strict=True)
-        ]
+        return list(map(_date_and_time, *columns))
     return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, fields)) for fields in zip(*columns, strict=True)]
 
 
-def _time_of_day(text: str) -> str:
-    """Workbooks and Parquet give it as 0:0:seconds."""
-    if not text.startswith("0:0:") or not (read := clock(text)):
-        return text
-    return f"{read.seconds // 3600:.0f}:{read.seconds % 3600 // 60:.0f}:{read.seconds % 60:.6f}"
+def _date_and_time(day: str, time: str) -> str:
+    if time.startswith("0:0:") and (read := clock(time)):  # as workbooks and Parquet give it
+        time = f"{read.seconds // 3600:.0f}:{read.seconds % 3600 // 60:.0f}:{read.seconds % 60:.6f}"
+    return "" if is_missing(time) else f"{_MIDNIGHT.sub('', day.strip())} {time}"
 
 
 def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:

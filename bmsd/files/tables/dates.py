@@ -47,6 +47,7 @@ _MOMENT: Final = re.compile(
     rf"(?P<h>[01]?\d|2[0-4]):(?P<m>[0-5]?\d)(?::{_SECONDS})?{_HALF}{_ZONE}(?P<year>\s\d{{4}})?",
     re.IGNORECASE,
 )
+_TIME_FIRST: Final = re.compile(r"([\d:.]+(?: ?[ap]m)?),? (.{6,})", re.IGNORECASE)
 # 20190708153000, 20190708T153000Z, 2019-07-08_15-30-00 and 08.07.2019 15.30.00
 _WITHOUT_COLONS: Final = re.compile(
     r"(?P<date>(?:19|20)\d{6}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?=[T _-]))[T _-]?(?P<h>\d\d)[-.]?(?P<m>\d\d)[-.]?"
@@ -73,6 +74,8 @@ def moment(text: str) -> tuple[str, float] | None:
     """Its date as it is written, and the seconds from that day's midnight, in UTC if it has a zone."""
     if len(text := text.strip()) > _LONGEST:
         return None
+    if ":" in text[:3] and (turned := _TIME_FIRST.fullmatch(text)):
+        text = f"{turned[2]} {turned[1]}"
     if not (found := _MOMENT.fullmatch(text)) and (bare := _WITHOUT_COLONS.fullmatch(text)):
         seconds = f"{bare['s']}.{bare['part'] or bare['fraction'] or 0}"
         found = _MOMENT.fullmatch(f"{bare['date']} {bare['h']}:{bare['m']}:{seconds}{bare['zone'] or ''}")
@@ -85,7 +88,13 @@ def moment(text: str) -> tuple[str, float] | None:
 
 def moments_s(texts: Iterable[str], order: str) -> Floats:
     """Unix time, and NaN for what is no moment. A time without a zone is taken for UTC."""
-    return np.array([unix_day(each[0], order) * DAY_S + each[1] if each else math.nan for each in map(moment, texts)])
+    read = (moment(text) or _midnight(text) for text in texts)
+    return np.fromiter((unix_day(each[0], order) * DAY_S + each[1] if each else math.nan for each in read), np.float64)
+
+
+def _midnight(text: str) -> tuple[str, float] | None:
+    """Among moments, some programs write that of midnight as its date alone."""
+    return (text, 0.0) if len(text) <= _LONGEST and not text.strip().isdigit() else None
 
 
 @lru_cache(4096)

@@ -12,7 +12,9 @@ from bmsd.files.tables.dates import moment
 from bmsd.files.tables.units import folded, is_unit
 
 MARKS: Final = {"point": ".", "comma": ","}
-NO_VALUE: Final = {"", "-", "--", "---", "–", "—", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "\\n"}  # fmt: skip
+_NO_VALUE: Final = {
+    "", "-", "--", "---", "–", "—", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "\\n",
+}  # fmt: skip
 _OTHER_MARK: Final = {".": ",", ",": "."}
 _TIDY: Final = str.maketrans("−–’", "--'", '"=')
 _WRITTEN: Final = re.compile(
@@ -29,7 +31,7 @@ _LONGEST: Final = 64
 
 
 def is_missing(text: str) -> bool:
-    return text.strip().casefold() in NO_VALUE
+    return text.strip().casefold() in _NO_VALUE
 
 
 @lru_cache(2**15)

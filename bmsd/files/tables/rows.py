@@ -9,11 +9,11 @@ from typing import Final
 
 from bmsd.errors import InputError
 from bmsd.files.tables.chunks import Chunk
-from bmsd.files.tables.notation import begins_like_a_value
+from bmsd.files.tables.notation import begins_like_a_value, number
 from bmsd.files.tables.sheets import Sheet
 from bmsd.files.tables.units import is_row_of_units
 
-_COMMENT: Final = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # and not a spreadsheet's error
+_COMMENT: Final = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$|#+$|\d+$)")  # not a spreadsheet's error, or a number
 _TOTALS: Final = re.compile(
     r"\W*((grand |sub)?totals?|totale|summe|sum|gesamt|average|avg|mean|mittelwert|max|min|合计|总计|平均|итого)\W*",
     re.IGNORECASE,
@@ -82,12 +82,13 @@ class Body:
         filled = [len(_content(row)) for row in below if is_data(row)]
         usual = Counter(filled).most_common(1)[0][0] if filled else 0
         short = sum(len(row) < usual for row in below if is_data(row))
-        self._least_width = min(usual, len(headings)) if short <= max(1, len(filled) / 4) else 0
+        self._least_width = min(usual, len(headings)) if short <= max(2, len(filled) / 10) else 0
 
     def rows(self, chunk: Chunk, bad: BadRows) -> Iterator[tuple[int, list[str]]]:
         """Each with its line, and as wide as the headings."""
         sheet, width, lines = self.sheet, len(self.headings), chunk.lines
         totals = self._totals(chunk) if chunk.last else set()
+        cut = chunk.first + len(lines) - 1 if chunk.last and self._ends_inside_a_number(chunk) else -1
         start = max(self.line + 1 - chunk.first, 0)
         for line, row in enumerate(map(sheet.split, lines[start:]), start=chunk.first + start):
             if not row or _COMMENT.match(row[0]):
@@ -96,6 +97,8 @@ class Body:
                 if _content(row) not in self._repeated and not self._repeats_headings(row, line):
                     shown = (sheet.separator or " ").join(row).strip()
                     bad.add(Flaw.NO_DATA, sheet.at(line), f"`{shown:.40}` is no row of data")
+            elif line == cut:
+                bad.add(Flaw.TOO_NARROW, sheet.at(line), f"the file ends at `{row[-1]}`, as if it were cut off")
             elif len(row) == width:
                 yield line, row
             elif len(row) < self._least_width:
@@ -122,6 +125,15 @@ class Body:
                 break
             totals.add(chunk.first + index)
         return totals
+
+    def _ends_inside_a_number(self, chunk: Chunk) -> bool:
+        """A logger that loses power may leave `37` of `3701`, which would pass for a dead cell."""
+        if not isinstance(chunk.content, str) or chunk.content.endswith("\n"):
+            return False
+        *before, last = ("".join(self.sheet.split(line)[-1:]).strip() for line in chunk.lines[-_FOOTER_LINES:])
+        if len(before) < _FOOTER_LINES - 1 or not all(each.startswith(last) and each != last for each in before):
+            return False
+        return abs(number(last, "") - (usual := number(before[-1], ""))) > 0.02 * abs(usual)
 
     def _repeats_headings(self, row: list[str], line: int) -> bool:
         mine, theirs = _content(self.headings), _content(row)
