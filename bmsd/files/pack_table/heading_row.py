@@ -11,6 +11,7 @@ from bmsd.files.tables.sheets import MAX_TITLE_LINES, Sheet, refuse_if_wide
 from bmsd.files.tables.units import is_row_of_units, is_unit
 
 _ROWS_OF_VALUES: Final = 30
+_CELLS_SEARCHED: Final = 10_000
 
 
 class HeadingRow(NamedTuple):
@@ -75,15 +76,16 @@ def _merit(names_time: bool, named_columns: float) -> float:
 
 def _columns_of_values(rows: list[list[str]]) -> list[int]:
     """From the last rows of the head, which are below any titles."""
-    counts: Counter[int] = Counter()
-    rows_of_values = 0
+    valued: set[int] = set()
+    rows_of_values = cells = 0
     for row in reversed(rows):
-        positions = [position for position, cell in enumerate(row) if is_value(cell)]
-        counts.update(positions if len(positions) > 1 else ())
-        rows_of_values += len(positions) > 1
-        if rows_of_values == _ROWS_OF_VALUES:
+        filled = [position for position, cell in enumerate(row) if cell]
+        if len(positions := [position for position in filled if is_value(row[position])]) > 1:
+            valued.update(positions)
+            rows_of_values += 1
+        if rows_of_values == _ROWS_OF_VALUES or (cells := cells + len(filled)) > _CELLS_SEARCHED:
             break
-    return sorted(counts)
+    return sorted(valued)
 
 
 def _completed(found: HeadingRow) -> list[str]:

@@ -82,7 +82,8 @@ class TimeColumn:
             self._settle_clock()
         else:
             self._settle_dates()
-        self.newest_first = np.sum(chosen.steps < 0) > max(2 * np.sum(chosen.steps > 0), chosen.kind is _Kind.CLOCK)
+        back, forth = int(np.sum(chosen.steps < 0)), int(np.sum(chosen.steps > 0))
+        self.newest_first = back > max(2 * forth, int(chosen.kind is _Kind.CLOCK))  # one step back may be midnight
 
     def timed(self, batches: Iterator[Batch]) -> Iterator[tuple[Batch, Floats]]:
         """Each with its rows' times, which are NaN where they cannot be read."""

@@ -30,10 +30,14 @@ _MOST_LINES_IN_A_FIELD: Final = 10
 _OPENS_FIELD: Final = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _CLOSES_FIELD: Final = re.compile(r'(?:[^"]|"")*+"(?:[,;\t|]|$)')
 
-codecs.register_error(
-    "bmsd-windows",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """A byte that is no UTF-8 may come anywhere, and the file cannot be begun again."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("bmsd-windows", _as_windows)
 
 
 class Chunk(NamedTuple):
@@ -92,17 +96,15 @@ class TableFile:
         encoding = _encoding(self.head)
         decode = codecs.getincrementaldecoder(encoding)("bmsd-windows" if encoding == "utf-8" else "replace")
         decoder = io.IncrementalNewlineDecoder(decode, translate=True)
-        first, held, characters, unended = 0, [], 0, 0
+        held: list[str] = []
+        first = characters = unended = 0
         for piece in self._pieces():
             text = decoder.decode(piece).replace("\0", "").replace("\ufeff", "").replace("\x1a", "")
-            if characters >= CHUNK_CHARACTERS and text.strip():
+            # Blank lines at the end stay with the last rows, among which totals are looked for.
+            if characters >= CHUNK_CHARACTERS * (2 if text.isspace() or not text else 1):
                 whole, rest = _split_between_rows("".join(held))
                 yield Chunk(first, _with_fields_rejoined(whole), last=False)
                 first, held, characters = first + whole.count("\n"), [rest], len(rest)
-            elif characters >= 2 * CHUNK_CHARACTERS:  # nothing but blank lines
-                whole, end, rest = "".join(held).rpartition("\n")
-                yield Chunk(first, _with_fields_rejoined(whole + end), last=False)
-                first, held, characters = first + whole.count("\n") + 1, [rest], len(rest)
             if unended + len(text.partition("\n")[0]) > MAX_LINE_CHARACTERS:
                 line = first + sum(each.count("\n") for each in held) + 1
                 raise InputError(

@@ -147,7 +147,7 @@ def date_order(dates: Iterable[str]) -> DateOrder:
     steps = {order: [abs(after - before) for before, after in pairwise(days)] for order, days in readings.items()}
     best = min(steps, key=lambda order: sum(steps[order]))
     proven = all(days == readings[best] for days in readings.values())
-    return DateOrder(best, proven, proven or not steps[best] or np.median(steps[best]) <= _LONGEST_PAUSE_DAYS)
+    return DateOrder(best, proven, proven or not steps[best] or float(np.median(steps[best])) <= _LONGEST_PAUSE_DAYS)
 
 
 def _clock_s(found: re.Match[str], half: str | None) -> float:
