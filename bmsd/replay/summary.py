@@ -1,27 +1,28 @@
-"""A replay in a few figures, and in one sentence."""
+"""A replay in a few figures."""
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.cell_file import load_cell_file
 from bmsd.config.cell_knowledge import cell_knowledge
-from bmsd.logs.in_memory import MessageLog
-from bmsd.logs.reader import Log
+from bmsd.logs.in_memory import AnyLog
+from bmsd.logs.table_log import TableLog
 from bmsd.records.early_warnings import not_assessable
 from bmsd.records.measurements import Input
+from bmsd.replay.drafting import Drafted
 from bmsd.replay.session import Session
 from bmsd.replay.tick_writer import TickWriter
-from bmsd.results.recording import Envelope
+from bmsd.replay.trends import Trends
+from bmsd.replay.verdict import judged
 
 
 class Replayed(NamedTuple):
     summary: dict[str, Any]
     session: Session
-    envelope: Envelope
+    trends: Trends
 
 
-def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> dict[str, Any]:
+def summarise(session: Session, log: AnyLog, writer: TickWriter, draft: Drafted | None) -> dict[str, Any]:
     quality, estimated, pack = session.quality, session.bms.snapshot.estimated, session.config.pack
     measured, health = session.bms.snapshot.measured, session.bms.snapshot.health
     totals, sensors = quality.totals, FIRST_CELL + quality.cells
@@ -30,9 +31,10 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "current_{}_a": Input.CURRENT.value,
         "temperature_{}_c": slice(sensors, None),
     }
-    return {
-        "cells": quality.cells,
+    figures = {
+        "cells": pack.series,
         "frames": int(totals["frames"]),
+        "rows": log.rows if isinstance(log, TableLog) else None,
         "frames_rejected": int(totals["frames_rejected"]),
         "lines_skipped": log.lines_skipped,
         "duration_s": session.last_s - session.first_s,
@@ -53,20 +55,7 @@ def summarise(session: Session, log: Log | MessageLog, writer: TickWriter) -> di
         "cell_voltage_lag_s": measured.cell_voltage_lag_s,
         "not_assessable": not_assessable(health),
         "resistance_detectable_ratio": health.resistance_detectable,
+        "guesses": draft.guesses if draft else [],
+        "config_drafted": draft.kept.name if draft and draft.kept else None,
     }
-
-
-def verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    """A tone and a sentence, from what summary.json holds."""
-    faults = summary["faults"]
-    if summary["soc_end"] is None:
-        return "bad", "Some cell or the current never had a valid reading, so nothing could be estimated."
-    if fatal := [fault for fault in faults if fault["severity"] == "fatal"]:
-        cell = f" on cell {fatal[0]['cell']}" if fatal[0]["cell"] else ""
-        return "bad", f"bmsd would have raised a fatal fault at {fatal[0]['time_s']:.1f} s: {fatal[0]['name']}{cell}."
-    if names := Counter(fault["name"] for fault in faults):
-        return (
-            "warning",
-            f"No fatal fault, but {len(names)} kinds of lesser one, most often {names.most_common(1)[0][0]}.",
-        )
-    return "good", "The pack stayed within its ratings, and no fault was raised."
+    return judged(figures, session, writer.trends)
