@@ -19,7 +19,7 @@ from bmsd.config.table import TableSettings
 from bmsd.config.table_columns import VALUE_BYTES, TableColumn, column_key, columns_of
 from bmsd.config.templates import expand
 from bmsd.errors import InputError, suggestion
-from bmsd.files.pack_table import PackTable, TableOptions
+from bmsd.files.pack_table import PackTable, TableOptions, open_parts
 from bmsd.files.tables.units import Unit, folded, units_of
 from bmsd.kernels.arrays import Floats
 from bmsd.logs.parts import parts_of
@@ -54,7 +54,7 @@ class TableLog:
                 f"{path}: these are CAN frames, and no decoded table. They need a DBC, and a configuration "
                 "without [table]."
             )
-        tables = [PackTable(path, options) for path in files]
+        tables = open_parts(files, options)
         starts_s = {table: _first_time_s(table) for table in tables}
         # Files that each count from zero stay in the order given.
         self._tables = sorted(tables, key=starts_s.__getitem__) if np.ptp([*starts_s.values()]) > JITTER_S else tables

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from bmsd.errors import InputError
-from bmsd.files.pack_table import PackTable, TableOptions
+from bmsd.files.pack_table import PackTable, TableOptions, open_parts
 from bmsd.files.tables import chunks
 
 EVE = datetime(2024, 3, 1, 23, 50)
@@ -218,6 +218,16 @@ def test_what_the_first_rows_leave_open_is_settled_by_later_ones(read):
     assert table.guesses == []
 
 
+@pytest.mark.parametrize(("days", "guesses"), [((11, 12, 13), 0), ((3, 4, 5), 1)])
+def test_a_file_for_each_day_is_read_in_the_order_that_all_show(tmp_path, days, guesses):
+    paths = [tmp_path / f"{day}.csv" for day in days]
+    for path, day in zip(paths, days, strict=True):
+        path.write_text(f"time,v1\n02/{day:02}/2024 10:00:00,3\n02/{day:02}/2024 10:00:07,4\n")
+    tables = open_parts(paths)
+    assert np.diff([next(table.blocks([]))[0][0] for table in tables]).tolist() == [86400, 86400]
+    assert len(tables[0].guesses) == guesses
+
+
 def test_a_single_day_may_be_either_way_round_and_says_so(read):
     table, time_s, _ = read("time,v1\n01/02/2024 10:00:00,3\n01/02/2024 10:00:07,4\n")
     assert np.ptp(time_s) == 7
@@ -227,7 +237,17 @@ def test_a_single_day_may_be_either_way_round_and_says_so(read):
 @pytest.mark.usefixtures("any_chunks")
 @pytest.mark.parametrize("line", [2, 22, 41])
 @pytest.mark.parametrize(
-    "row", ["#####,1,3701,3.7", "1e99,1,3701,3.7", ",1,3701,3.7", "6o0,1,3701,3.7", "600,1,37", "600,1,3701,3,7", "Total,1,2,3", "reset"]
+    "row",
+    [
+        "#####,1,3701,3.7",
+        "1e99,1,3701,3.7",
+        ",1,3701,3.7",
+        "6o0,1,3701,3.7",
+        "600,1,37",
+        "600,1,3701,3,7",
+        "Total,1,2,3",
+        "reset",
+    ],
 )
 def test_a_bad_row_is_counted_and_named(read, line, row):
     lines = text().splitlines()
@@ -350,6 +370,7 @@ def test_memory_is_flat_at_ten_times_the_length(tmp_path, monkeypatch, step):
     assert peaks[1] < 1.5 * peaks[0]
 
 
+@pytest.mark.slow
 def test_real_telemetry_reads_as_pandas_reads_it(data):
     table = PackTable(path := data / "packs/road_cars/car2.csv.gz")
     blocks = [np.c_[time_s, values] for time_s, values in table.blocks(range(len(table.headings)))]

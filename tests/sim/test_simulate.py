@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bmsd.cli.simulate import command
 from bmsd.files import shipped
 from bmsd.sim.api import simulate
 from bmsd.sim.rig import Rig
@@ -43,6 +44,15 @@ def test_pletts_example_vehicle_at_a_steady_60_mph():
     assert rig.plant.current_a * rig.plant.world.pack.whole.voltage_v == pytest.approx(13_344, abs=5)
     consumption = simulate(content, config).summary["consumption_wh_per_km"]
     assert 16_416 * (0.75 - 0.25) / consumption == pytest.approx(59.39, rel=0.005)
+
+
+def test_a_bad_row_of_a_trace_reaches_the_user(tmp_path, capsys):
+    (tmp_path / "trace.csv").write_text("time_s,speed_kmh\n0,fast\n1,0\n3,5\n")
+    (scenario := tmp_path / "drive.toml").write_text('step_s = 0.5\n[[phases]]\nkind = "drive"\ntrace = "trace.csv"\n')
+    command(scenario, out=tmp_path / "out")
+    (note,) = json.loads((tmp_path / "out/summary.json").read_text())["notes"]
+    assert "trace.csv, line 2: `fast`" in note
+    assert note in capsys.readouterr().err
 
 
 def test_range_on_a_real_speed_trace(data):

@@ -14,10 +14,11 @@ from bmsd.files.pack_table.heading_row import HeadingRow, find_heading_rows
 from bmsd.files.pack_table.source import Batch
 from bmsd.files.tables.chunks import Chunk, TableFile
 from bmsd.files.tables.notation import begins_like_a_value, is_missing
-from bmsd.files.tables.rows import BadRows, Body
+from bmsd.files.tables.rows import ROWS_MEASURED, BadRows, Body
 from bmsd.files.tables.sheets import Sheet, sheets_of
 
 _OWN_SEPARATOR: Final = "\x1f"
+_SAMPLED_VALUES: Final = 50_000
 _COLUMNS_TRIED: Final = 2  # as text one by one, which is quicker than all of them
 _USUAL_GAPS: Final = ["", " ", "-", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
 
@@ -40,12 +41,16 @@ class Delimited:
         self.place, self.point_is_usual = sheet.at(line), sheet.separator in (",", "")
         body = Body(sheet, line, self.headings, partial(_has_numbers, headings=self.headings))
         self.units = [*map(str.strip, body.units), *[""] * len(self.headings)][: len(self.headings)]
-        bad = BadRows()
-        rows = [row for _, row in body.rows(Chunk(0, list(sheet.rows()), last=True), bad)]
+        bad, sampled = BadRows(), max(_SAMPLED_VALUES // len(self.headings), ROWS_MEASURED)
+        rows = [row for _, row in body.rows(Chunk(0, list(sheet.rows(0, line + 1 + sampled)), last=True), bad)]
         if len(rows) < bad.count:
             bad.refuse_if_common(len(rows))
         self.sample = [[row[position].strip() for row in rows] for position in range(len(self.headings))]
-        self._usual_width = Counter(map(len, sheet.rows(line))).most_common(1)[0][0]
+        self._usual_width = Counter(map(len, sheet.rows(line, line + ROWS_MEASURED))).most_common(1)[0][0]
+        self._parts = [
+            part._replace(sheet=part.sheet._replace(head=part.sheet.head[: part.line + 1 + ROWS_MEASURED]))
+            for part in self._parts
+        ]
 
     def batches(self, wanted: Mapping[int, bool], time: int, mark: str, bad: BadRows) -> Iterator[Batch]:
         types = {position: pa.float64() if numeric else pa.string() for position, numeric in wanted.items()}

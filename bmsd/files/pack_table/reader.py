@@ -11,6 +11,7 @@ import numpy as np
 from bmsd.errors import InputError
 from bmsd.files.pack_table.source import Batch, Source
 from bmsd.files.tables.chunks import TableFile
+from bmsd.files.tables.dates import date_order, guess_of_order
 from bmsd.files.tables.notation import is_missing, is_plain, unit_of_cells
 from bmsd.files.tables.options import TableOptions
 from bmsd.files.tables.rows import BadRows, Flaw
@@ -60,6 +61,10 @@ class PackTable:
             time=options.time or time, time_unit=options.time_unit or self._time.unit_guessed
         )
         self.guesses = [*self._source.guesses, *self._time.guesses, *self._values.guesses]
+        self._plain = {i for i, texts in enumerate(self._source.sample) if is_plain(texts, self._values.mark)}
+        self._plain -= set(() if self._time.is_count else self._time.positions)
+        self._source.sample.clear()  # a folder may have hundreds of parts
+        self.dates, self.date_order_guessed = self._time.dates, self._time.order_guessed
         self._start_pass()
 
     @property
@@ -106,11 +111,8 @@ class PackTable:
     def _in_file_order(self, columns: list[_Column]) -> Iterator[tuple[Floats, Floats]]:
         self._start_pass()
         time, mark, rows = self._time, self._values.mark, 0
-        wanted = {
-            position: (position not in time.positions or time.is_count)
-            and is_plain(self._source.sample[position], mark)
-            for position in (*time.positions, *(column.position for column in columns))
-        }
+        positions = (*time.positions, *(column.position for column in columns))
+        wanted = {position: position in self._plain for position in positions}
         for batch, time_s in time.timed(self._source.batches(wanted, time.position, mark, self._bad)):
             timed = np.abs(time_s) < _LATEST_S
             values = self._read(batch, columns, timed)
@@ -150,6 +152,20 @@ class PackTable:
             else:
                 cause = f"`{texts[row].strip():.40}` under `{heading}` is no time like the first"
                 self._bad.add(Flaw.UNREADABLE, batch.at(row), cause, "Check `time` and `date_order` under [table].")
+
+
+def open_parts(paths: Sequence[Path], options: TableOptions = _WORKED_OUT) -> list[PackTable]:
+    """One logger's files. Together they show the order of day and month, which one day's file cannot."""
+    tables = [PackTable(path, options) for path in paths]
+    pooled = date_order(dict.fromkeys(date for table in tables for date in table.dates))
+    if len(tables) > 1 and pooled.plausible:
+        for index, table in enumerate(tables):
+            if table.date_order_guessed not in (None, pooled.likeliest):
+                tables[index] = PackTable(table.path, options._replace(date_order=pooled.likeliest))
+                tables[index].settled = table.settled
+                if not pooled.proven:
+                    tables[index].guesses.append(guess_of_order(table.dates[0], pooled.likeliest))
+    return tables
 
 
 def _distinct(headings: Iterable[str]) -> list[str]:

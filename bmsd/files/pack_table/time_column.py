@@ -14,7 +14,7 @@ from bmsd.errors import InputError, suggestion
 from bmsd.files.pack_table.source import Batch, Source
 from bmsd.files.pack_table.time_headings import PLAINLY, time_rank, time_unit_in
 from bmsd.files.pack_table.values import Values, moments_as_s
-from bmsd.files.tables.dates import DAY_S, YEAR_FIRST, clock, date_order, is_date, moment, moments_s
+from bmsd.files.tables.dates import DAY_S, clock, date_order, guess_of_order, is_date, moment, moments_s
 from bmsd.files.tables.notation import is_missing, number, unit_of_cells
 from bmsd.files.tables.options import TableOptions
 from bmsd.files.tables.rows import BadRows
@@ -63,12 +63,15 @@ class _Candidate(NamedTuple):
 class TimeColumn:
     def __init__(self, source: Source, options: TableOptions, values: Values) -> None:
         self._source, self._options, self._values = source, options, values
-        self._chosen = chosen = _choose(source, options.time, values.mark)
+        chosen = _choose(source, options.time, values.mark)
+        self._kind = chosen.kind
         self.positions, self.position = chosen.positions, chosen.positions[-1]
         self.heading = source.headings[self.position]
         self.is_count = chosen.kind is _Kind.COUNT
         self.guesses: list[str] = []
         self.unit_guessed: str | None = None
+        self.order_guessed: str | None = None
+        self.dates: list[str] = []  # the first few, as they are written
         if not options.time and not time_rank(self.heading) and chosen.kind is not _Kind.MOMENT:
             self.guesses.append(f"`{self.heading}` is taken for the time. `time` under [table] names another column.")
         values.look_further(self.position)
@@ -79,9 +82,9 @@ class TimeColumn:
         if chosen.kind is _Kind.COUNT:
             self._settle_unit(np.array([number(text, values.mark, self._cell_unit) for text in chosen.texts]))
         elif chosen.kind is _Kind.CLOCK:
-            self._settle_clock()
+            self._settle_clock(chosen.texts)
         else:
-            self._settle_dates()
+            self._settle_dates(chosen.texts)
         back, forth = int(np.sum(chosen.steps < 0)), int(np.sum(chosen.steps > 0))
         self.newest_first = back > max(2 * forth, int(chosen.kind is _Kind.CLOCK))  # one step back may be midnight
 
@@ -106,12 +109,12 @@ class TimeColumn:
         return _joined([["" if cell is None else as_text(cell) for cell in column] for column in columns])
 
     def _seconds(self, batch: Batch) -> Floats:
-        if self._chosen.kind is _Kind.COUNT:
+        if self._kind is _Kind.COUNT:
             counts = self._values.floats(batch, self.position, self._cell_unit)[0]
             if self._serial:
                 return serial_dates_s(counts)
             return counts / round(1 / self._unit_s) if self._unit_s < 1 else counts * self._unit_s
-        if self._chosen.kind is _Kind.CLOCK:
+        if self._kind is _Kind.CLOCK:
             read = map(clock, self.texts(batch))
             return np.array(
                 [each.seconds * (self._unit_s if each.two_fields else 1) if each else math.nan for each in read]
@@ -142,8 +145,8 @@ class TimeColumn:
             return "s"
         return "ms" if step < 9e4 else "us" if step < 9e7 else "ns"
 
-    def _settle_clock(self) -> None:
-        texts, self._period_s = self._chosen.texts, DAY_S
+    def _settle_clock(self, texts: list[str]) -> None:
+        self._period_s = DAY_S
         if all(re.fullmatch(r"\d+:\d+[.,]\d+", text) for text in texts[:_VALUES_SNIFFED]):
             self._period_s = 3600.0
         elif all(each.two_fields for each in map(clock, texts) if each):
@@ -157,8 +160,8 @@ class TimeColumn:
     def _unit_needed(self, cause: str, example: str) -> InputError:
         return InputError(f"{self._source.place}: {cause}. Under [table], give its unit, as `time_unit = {example}`.")
 
-    def _settle_dates(self) -> None:
-        dates = _dates(self._chosen.texts)
+    def _settle_dates(self, texts: list[str]) -> None:
+        dates = _dates(texts)
         found = date_order(dates)
         if not found.proven and self._options.date_order:
             found = found._replace(likeliest=self._options.date_order, proven=True)
@@ -168,15 +171,15 @@ class TimeColumn:
                 dates |= _dates([*texts[:: len(texts) // 100 + 1], texts[-1]])
                 if (found := date_order(dates)).proven or len(dates) > _DATES_COMPARED:
                     break
-        self._order, first = found.likeliest, next(iter(dates))
+        self._order, self.dates, first = found.likeliest, list(dates), next(iter(dates))
         if not found.proven and not found.plausible:
             raise InputError(
                 f"{self._source.place}: in `{first}` under `{self.heading}`, the day or the month may come first. "
                 'Settle it with `date_order = "day_first"` or `date_order = "month_first"` under [table].'
             )
         if not found.proven:
-            other = "" if found.likeliest == YEAR_FIRST else " `date_order` under [table] settles it."
-            self.guesses.append(f"`{first}` is read with the {found.likeliest.replace('_', ' ')}.{other}")
+            self.order_guessed = found.likeliest
+            self.guesses.append(guess_of_order(first, found.likeliest))
 
 
 def _choose(source: Source, named: str | None, mark: str) -> _Candidate:

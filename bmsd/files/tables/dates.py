@@ -150,6 +150,11 @@ def date_order(dates: Iterable[str]) -> DateOrder:
     return DateOrder(best, proven, proven or not steps[best] or float(np.median(steps[best])) <= _LONGEST_PAUSE_DAYS)
 
 
+def guess_of_order(example: str, order: str) -> str:
+    remedy = "" if order == YEAR_FIRST else " `date_order` under [table] settles it."
+    return f"`{example}` is read with the {order.replace('_', ' ')}.{remedy}"
+
+
 def _clock_s(found: re.Match[str], half: str | None) -> float:
     hours = int(found["h"])
     if half:

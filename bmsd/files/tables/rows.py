@@ -19,7 +19,7 @@ _TOTALS: Final = re.compile(
     re.IGNORECASE,
 )
 _FOOTER_LINES: Final = 10
-_ROWS_MEASURED: Final = 200
+ROWS_MEASURED: Final = 200
 
 
 class Flaw(Enum):
@@ -74,7 +74,7 @@ class Body:
 
     def __init__(self, sheet: Sheet, line: int, headings: list[str], is_data: Callable[[list[str]], bool]) -> None:
         self.sheet, self.line, self.headings, self._is_data = sheet, line, headings, is_data
-        below = [row for row in sheet.rows(line + 1, line + 1 + _ROWS_MEASURED) if any(map(str.strip, row))]
+        below = [row for row in sheet.rows(line + 1, line + 1 + ROWS_MEASURED) if any(map(str.strip, row))]
         self.units = below[0] if below and not is_data(below[0]) and is_row_of_units(below[0]) else []
         # Where files were joined, or pages printed, all this comes again.
         self._repeated = {_content(row) for row in (*sheet.rows(0, line + 1), self.units, [])}

@@ -27,10 +27,10 @@ UNITS: Final = {
         ("h hr hrs hour hours", Unit(3600)),
         ("d day days", Unit(86400)),
     ),
-    "current": _units(("a amp amps ampere amperes", Unit(1)), ("ma", Unit(1e-3)), ("ua μa", Unit(1e-6))),
-    "voltage": _units(("v volt volts", Unit(1)), ("mv", Unit(1e-3))),
+    "current": _units(("a amp amps ampere amperes а", Unit(1)), ("ma milliamps", Unit(1e-3)), ("ua μa", Unit(1e-6))),
+    "voltage": _units(("v volt volts в", Unit(1)), ("mv millivolts мв", Unit(1e-3))),
     "temperature": _units(
-        ("c c1 degc oc celsius", Unit(1)),
+        ("c c1 degc oc celsius degreec degreesc degreescelsius", Unit(1)),
         ("k kelvin", Unit(1, -273.15)),
         ("f degf fahrenheit", Unit(5 / 9, -160 / 9)),
     ),
@@ -43,7 +43,7 @@ UNITS: Final = {
     "real": _OHMS,
     "imaginary": _OHMS,
 }
-_OTHER_UNITS: Final = "w kw mw wh kwh ah mah kv kohm pct percent degreec degreesc degreescelsius millivolts milliamps"
+_OTHER_UNITS: Final = "w kw mw wh kwh ah mah kv kohm pct percent"
 # `cell_min` and `module_d` end in no unit, so these count only in brackets or apart from a name.
 _NAME_LIKE: Final = {*UNITS["time"], *UNITS["speed"], "c1", "oc", "m", "km", "rpm", "nm", "bar", "kpa", "в", "а", "мв"}
 _KNOWN: Final = {name for units in UNITS.values() for name in units} | {*_OTHER_UNITS.split()} | _NAME_LIKE
