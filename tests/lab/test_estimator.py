@@ -138,7 +138,7 @@ def test_a_table_in_memory_gives_what_its_file_gives(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"voltage_v": np.r_[PULSES["voltage_v"][:7], nan, PULSES["voltage_v"][8:]]}, "row 7 has no value"),
+        ({"voltage_v": nan * PULSES["voltage_v"]}, "row 0: no value under `voltage_v`"),
         ({"voltage_v": PULSES["voltage_v"][1:]}, "`voltage_v` has 299 values, but `time_s` has 300"),
         ({"voltage_v": np.ones((300, 2))}, "`voltage_v` should have one value for each row"),
         ({"voltage_v": 1e3 * PULSES["voltage_v"]}, "row 0: 3800 V is not the voltage of one cell"),
@@ -162,3 +162,9 @@ def test_a_row_of_a_data_frame_with_text_in_it_is_a_sample():
     row = pd.Series({"note": "rest", "v1": 3.7, "v2": 3.8})
     got, expected = (Estimator(CELL, series=2).step(0, 0, volts, 25).soc for volts in (row[["v1", "v2"]], [3.7, 3.8]))
     np.testing.assert_array_equal(got, expected)
+
+
+def test_a_bad_row_in_memory_is_left_out_and_named():
+    result = estimate(PULSES | {"voltage_v": np.r_[PULSES["voltage_v"][:7], nan, PULSES["voltage_v"][8:]]}, CELL)
+    assert len(result.table["soc"]) == len(PULSES["voltage_v"]) - 1
+    assert "row 7: no value under `voltage_v`" in result.notes[0]
