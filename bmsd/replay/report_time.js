@@ -38,7 +38,9 @@ function timeTicks(from, to, pixels) {
   const [tickvals, ticktext] = [[], []];
   let free = -Infinity;
   for (let x = from; x <= to;) {
-    const [at, label] = [runningAt(later(x, step)), timeInWords(later(x, step))];
+    const at = runningAt(later(x, step));
+    // On a seam, the last round time of that power-off.
+    const label = timeInWords(Math.max(later(x, step), Math.floor(loggedAt(at) / step) * step));
     const half = labelWidth(label) / 2 * perPixel;
     const fits = at - half >= free && at + half < to + 16 * perPixel;
     if (fits) {
