@@ -69,20 +69,27 @@ def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str
 def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
     faults = [each for each in incidents if each.concern is not Concern.LATE_DATA]
     faults = [each for each in faults if not each.of_an_open_wire] or faults
-    told = faults[:_MOST_TOLD]
+    told = faults[: 1 if faults[0].row.name == "thermal_runaway" else _MOST_TOLD]
     wrong, *second = map(_told, told)
     if subject := re.match(r"cell \d+ ", wrong):
         second = [each.removeprefix(subject[0]) for each in second]
     wrong = ", and ".join([wrong, *second])
     if rest := len(faults) - len(told):
         wrong += f"; the report lists {counted(rest, 'more fault')}"
-    advice = "; ".join(dict.fromkeys(clause(each.advice) for each in told))
+    # The cure of a flat cell must not be advised where another fault bars it.
+    bars_charge = any(not each.row.charge_share and not _is_flat(each) for each in faults)
+    advised = [each for each in told if not (bars_charge and _is_flat(each))]
+    advice = "; ".join(dict.fromkeys(clause(each.advice) for each in advised)) or "do not charge: another fault bars it"
     if guessed := [each for each in told if rests_on_a_guess(summary, each)]:
         keys = listed(list(dict.fromkeys(f"`{each.setting}`" for each in guessed)))
         which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is told[0] else "the second"
         where = summary["config_drafted"] or "the configuration"
         advice = f"{which} rests on a guess, so check {keys} in {where}; if the guess was right, {advice}"
     return wrong, advice
+
+
+def _is_flat(incident: Incident) -> bool:
+    return incident.row.name.startswith(("cell_undervoltage", "deep_discharge"))
 
 
 def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[BlindSpot]) -> tuple[Tone, str, str]:

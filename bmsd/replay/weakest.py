@@ -6,6 +6,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from bmsd.kernels.arrays import Floats
+from bmsd.records.assessment import Assessment
 from bmsd.records.snapshot import Snapshot
 from bmsd.replay.fault_words import Concern
 from bmsd.replay.incidents import Incident
@@ -69,6 +70,8 @@ def _of_estimates(last: Snapshot) -> Iterator[_Evidence]:
         yield _Evidence(
             cell, weight, f"has {100 * by / _median(health.soh_capacity):.0f}% less capacity than the median cell"
         )
+    if last.health.resistance_assessment != Assessment.ASSESSED:
+        return  # boards that are read out of step with the current feign a resistance
     usual = _median(health.soh_resistance)
     least = np.fmax(_SIGMAS * health.soh_resistance_sigma / usual, _LEAST_RESISTANCE)
     for cell, weight, by in _below(-health.soh_resistance / usual, least):

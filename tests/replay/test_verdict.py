@@ -124,6 +124,13 @@ def test_an_open_wire_is_the_finding_and_the_voltages_that_it_feigns_weaken_no_c
     assert text.startswith("A sense wire of cell 2 came open")
 
 
+def test_a_flat_cell_is_not_to_be_charged_in_a_pack_that_is_too_hot(judge):
+    _, text, _ = judge(log(lambda _: {"V1": 2.55, "Heat": 67.3}))
+    assert "ell 1 fell below its minimum voltage" in text
+    assert "et the pack cool" in text
+    assert "and charge" not in text
+
+
 def test_every_fault_that_a_replay_can_raise_has_words():
     measured = Measurements.allocate(4, 4)
     measured.inputs.timeout_s[:], measured.sensor_covers[0] = 1.0, False
