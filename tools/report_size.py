@@ -12,7 +12,7 @@ import numpy as np
 from bmsd.config.root import config_of
 from bmsd.logs.in_memory import open_log
 from bmsd.replay.api import run_log
-from bmsd.replay.report import write_report
+from bmsd.replay.report.report_page import write_report
 from bmsd.replay.summary import Replayed
 from bmsd.replay.trends import Trends
 from tools.browser import chromium, open_report

@@ -13,7 +13,7 @@ from bmsd.config.root import Config, ConfigLike, config_of
 from bmsd.errors import InputError, naming_files, wrong_kind
 from bmsd.files.paths import PathLike, path_of, refuse_to_overwrite
 from bmsd.logs.in_memory import AnyLog, open_log
-from bmsd.replay.drafting import Drafted, drafted
+from bmsd.replay.drafting import Guesses, drafted, guesses_left_in
 from bmsd.replay.session import Session, within
 from bmsd.replay.summary import Replayed, summarise
 from bmsd.replay.tick_writer import PUBLISHED_FILE, TickWriter
@@ -45,13 +45,13 @@ def replay(
     folder = None if out is None else path_of(out, "out")
     with naming_files():
         if config is None:
-            draft = drafted(log, dbc, folder)
-            source, pack = open_log(log, draft.config)
+            pack, guesses = drafted(log, dbc, folder)
         else:
-            draft, (source, pack) = None, open_log(log, config_of(config, dbc))
-        result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress, draft)
+            pack, guesses = config_of(config, dbc), guesses_left_in(config)
+        source, pack = open_log(log, pack)
+        result, replayed = run_log(source, pack, folder, window_s, keep_tables, progress, guesses)
         if folder is not None:
-            from bmsd.replay.report import write_report  # only a report needs jinja2
+            from bmsd.replay.report.report_page import write_report  # only a report needs jinja2
 
             write_report(replayed, ", ".join(path.name for path in source.paths) or "messages", folder / REPORT_FILE)
     return result
@@ -64,7 +64,7 @@ def run_log(
     window_s: tuple[float, float] = (0.0, math.inf),
     keep_tables: bool = False,
     progress: bool = False,
-    draft: Drafted | None = None,
+    guesses: Guesses | None = None,
 ) -> tuple[RunResult, Replayed]:
     """All of a replay but its report."""
     session, chosen = Session(config), within(log, *window_s)
@@ -85,7 +85,7 @@ def run_log(
             bar.update(log.position - bar.n)
         session.finish()
         writer.flush()
-    summary = summarise(session, log, writer, draft)
+    summary = summarise(session, log, writer, guesses or Guesses())
     result = RunResult(as_json(summary), writer.pack.columns(), writer.cells.columns())
     if out is not None:
         write_summary(out, result.summary)

@@ -1,24 +1,38 @@
-"""A replay with no configuration drafts one, and keeps it beside the report."""
+"""A replay with no configuration drafts one, and keeps it beside the report. Its guesses go with it."""
 
+import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from bmsd.config.root import Config, config_from
 from bmsd.errors import InputError
-from bmsd.files.paths import is_path, paths_of
+from bmsd.files.paths import is_path, path_of, paths_of
+from bmsd.files.text import read_text
 from bmsd.logs.reader import is_can_log
+from bmsd.replay.wording import listed
+
+_LINE: Final = re.compile(r"^\[([^]]*)]|^(\w+) *=[^#\n]*# CHECK", re.MULTILINE)
 
 
-class Drafted(NamedTuple):
-    config: Config
-    guesses: list[str]
-    kept: Path | None
+class Guesses(NamedTuple):
+    sentences: Sequence[str] = ()
+    keys: Sequence[str] = ()  # the figures that faults are judged against, as `section.key`
+    draft: Path | None = None  # where a new one was kept
 
 
-def drafted(log: object, dbc: object, out: Path | None) -> Drafted:
+def guesses_left_in(config: object) -> Guesses:
+    """A draft that comes back as the configuration is no truer for that."""
+    if not is_path(config) or not (path := path_of(config, "config")).is_file():
+        return Guesses()
+    keys = _marked_keys(read_text(path))
+    marked = f"Still marked CHECK in {path.name}: {listed([f'`{key}`' for key in keys])}." if keys else ""
+    return Guesses([f"{marked} Remove each mark once the figure is the datasheet's."] * bool(keys), keys)
+
+
+def drafted(log: object, dbc: object, out: Path | None) -> tuple[Config, Guesses]:
     from bmsd.draft.configuration import draft  # a replay that has its configuration starts sooner without it
 
     if not (is_path(log) or (isinstance(log, list | tuple) and log and all(map(is_path, log)))):
@@ -32,7 +46,17 @@ def drafted(log: object, dbc: object, out: Path | None) -> Drafted:
     if result.lacking:
         rest = f" Complete {kept}, and run this again with `--config {kept}`." if kept else ""
         raise InputError(f"{_names(dbcs or logs)}: {result.lacking}{rest}")
-    return Drafted(config_from(tomllib.loads(result.text), kept or folder / "draft"), result.guesses, kept)
+    config = config_from(tomllib.loads(result.text), kept or folder / "draft")
+    return config, Guesses(result.guesses, _marked_keys(result.text), kept)
+
+
+def _marked_keys(text: str) -> list[str]:
+    keys, section = [], ""
+    for heading, key in _LINE.findall(text):
+        section = heading or section
+        if key and (section == "ratings" or key == "cell_capacity_ah"):
+            keys.append(f"{section}.{key}")
+    return keys
 
 
 def _keep(text: str, folder: Path) -> Path:

@@ -9,7 +9,7 @@ from bmsd.logs.in_memory import AnyLog
 from bmsd.logs.table_log import TableLog
 from bmsd.records.early_warnings import not_assessable
 from bmsd.records.measurements import Input
-from bmsd.replay.drafting import Drafted
+from bmsd.replay.drafting import Guesses
 from bmsd.replay.session import Session
 from bmsd.replay.tick_writer import TickWriter
 from bmsd.replay.trends import Trends
@@ -22,7 +22,7 @@ class Replayed(NamedTuple):
     trends: Trends
 
 
-def summarise(session: Session, log: AnyLog, writer: TickWriter, draft: Drafted | None) -> dict[str, Any]:
+def summarise(session: Session, log: AnyLog, writer: TickWriter, guesses: Guesses) -> dict[str, Any]:
     quality, estimated, pack = session.quality, session.bms.snapshot.estimated, session.config.pack
     measured, health = session.bms.snapshot.measured, session.bms.snapshot.health
     totals, sensors = quality.totals, FIRST_CELL + quality.cells
@@ -55,7 +55,8 @@ def summarise(session: Session, log: AnyLog, writer: TickWriter, draft: Drafted 
         "cell_voltage_lag_s": measured.cell_voltage_lag_s,
         "not_assessable": not_assessable(health),
         "resistance_detectable_ratio": health.resistance_detectable,
-        "guesses": draft.guesses if draft else [],
-        "config_drafted": draft.kept.name if draft and draft.kept else None,
+        "guesses": list(guesses.sentences),
+        "guessed_keys": list(guesses.keys),
+        "config_drafted": guesses.draft and guesses.draft.name,
     }
     return judged(figures, session, writer.trends)

@@ -57,8 +57,7 @@ def verdict(summary: Mapping[str, Any]) -> dict[str, str]:
 
 
 def rests_on_a_guess(summary: Mapping[str, Any], incident: Incident) -> bool:
-    """No DBC or table holds a rating or a capacity, so a draft has guessed them all."""
-    return bool(summary["guesses"] and incident.setting)
+    return incident.setting in summary["guessed_keys"]
 
 
 def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str, str]:
@@ -101,11 +100,11 @@ def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[
     if late:
         to_do = "that is a gap in the data, not harm to the pack: check the logger, the sender and `timeout_s`"
         return "warning", f"{calm}, but {_told(late[0])}", to_do
-    if summary["guesses"]:
-        where = summary["config_drafted"] or "the configuration"
+    if guessed := summary["guessed_keys"]:
+        where, rated = summary["config_drafted"] or "the configuration", any("ratings." in key for key in guessed)
         return (
             "warning",
-            f"{calm}, but the ratings are guesses",
+            f"{calm}, but {'the ratings are guesses' if rated else 'the capacity is a guess'}",
             f"put the datasheet's figures into {where}, and replay",
         )
     if passed := [note.split("`")[1] for note in summary["notes"] if "`ratings." in note]:

@@ -9,7 +9,7 @@ from selenium.webdriver.common.actions.action_builder import ActionBuilder
 from bmsd.config.root import config_of
 from bmsd.logs.in_memory import open_log
 from bmsd.replay.api import run_log
-from bmsd.replay.report import write_report
+from bmsd.replay.report.report_page import write_report
 from bmsd.replay.verdict import judged
 from bmsd.results.html.page import render
 from bmsd.results.html.plots import dots, line, plot, side_by_side

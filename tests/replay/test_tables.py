@@ -168,7 +168,11 @@ def test_one_call_drafts_keeps_the_draft_and_never_replaces_an_edited_one(drive,
     assert summary == json.loads((tmp_path / "out/summary.json").read_text())
     assert "The ratings are guesses" in " ".join(summary["guesses"])
     assert "The ratings are guesses" in page
-    assert bmsd.replay(path, kept).summary["soc_end"] == summary["soc_end"]
+    again = bmsd.replay(path, kept).summary
+    assert (again["soc_end"], again["verdict"]["tone"]) == (summary["soc_end"], "warning")
+    assert {"pack.cell_capacity_ah", "ratings.charge_current_a"} < set(again["guessed_keys"])
+    (settled := tmp_path / "settled.toml").write_text(kept.read_text().replace("# CHECK", "#"))
+    assert bmsd.replay(path, settled, end_s=100).summary["guesses"] == []
     check.command(kept, log=[path])
     assert f"cell {CELLS}" in capsys.readouterr().out
 

@@ -112,7 +112,7 @@ def test_repeats_are_told_once_and_a_fault_against_a_guess_says_so(judge):
     tone, text, summary = judge(log(lambda t: cells_at(2.901) | {"V3": 2.76 if 12 <= t % 20 < 15 else 2.9}, seconds=60))
     assert (tone, summary["weakest_cells"][0]["cell"]) == ("warning", 3)
     assert text.startswith("Cell 3 fell below its minimum voltage 3 times, first at 12.5 s. Take the load off")
-    drafted = {"guesses": ["The ratings are those of a typical cell."], "config_drafted": "draft.toml"}
+    drafted = {"guessed_keys": ["ratings.cell_voltage_min_v"], "config_drafted": "draft.toml"}
     assert "rests on a guess, so check `ratings.cell_voltage_min_v` in draft.toml" in verdict(summary | drafted)["text"]
     assert verdict(judge(log())[2] | drafted)["tone"] == "warning"
 

@@ -1,4 +1,4 @@
-// The recorded trends, and their thinning to what the screen can show. See report_data.py and results/envelope.py.
+// The recorded trends, and their thinning to what the screen can show. See plot_data.py and results/envelope.py.
 // The report's scripts are joined into one module, in the order that report.py gives.
 
 const plotted = JSON.parse(byId("plotted").textContent);

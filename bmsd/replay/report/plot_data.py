@@ -1,4 +1,4 @@
-"""What a report's plots are drawn from, as report_series.js reads it."""
+"""What a report's plots are drawn from, as series.js reads it."""
 
 import base64
 import gzip

@@ -9,7 +9,7 @@ import numpy as np
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.replay.fault_words import Concern
 from bmsd.replay.incidents import Incident, incidents_of
-from bmsd.replay.report_data import fault_spans, packed_trends
+from bmsd.replay.report.plot_data import fault_spans, packed_trends
 from bmsd.replay.summary import Replayed
 from bmsd.replay.verdict import rests_on_a_guess
 from bmsd.replay.weakest import MOST_CELLS
@@ -19,7 +19,7 @@ from bmsd.results.run_result import as_json
 from bmsd.web.unmonitored import unmonitored_diagnoses, unmonitored_subjects
 
 _HERE: Final = Path(__file__).parent
-_SCRIPTS: Final = [_HERE / f"report_{part}.js" for part in ("series", "time", "panels", "readout", "controls")]
+_SCRIPTS: Final = [_HERE / f"{part}.js" for part in ("series", "time", "panels", "readout", "controls")]
 
 
 def write_report(replayed: Replayed, log_name: str, path: Path) -> None:

@@ -1,0 +1,1 @@
+"""A replay's report.html: its template, its scripts, and what fills them."""
