@@ -58,11 +58,12 @@ def _sift(screen: Screen, index: int, pack: Record, starts: bool, harmless: bool
         change, span_s = sent.value[index] - channel.last, sent.time_s[index] - channel.last_s
         ramps = abs(change) > ramp_per_s * span_s and not change * channel.change < 0.0
         was_withheld, withheld[index] = withheld[index], harmless and (starts or (withheld[index] and ramps))
-        if not (withheld[index] or was_withheld):
+        # The end of a ramp was true, and so was a round value that this sample bears out.
+        was_true = not was_withheld or channel.change != 0.0 or abs(change) <= ramp_per_s * min(span_s, _RAMP_S)
+        if was_true and not withheld[index]:
+            _widen(channel, channel.last)
             _widen(channel, screen.spans[index, 0])
             _widen(channel, screen.spans[index, 1])
-        elif not withheld[index] and channel.change == 0.0 and abs(change) <= ramp_per_s * min(span_s, _RAMP_S):
-            _widen(channel, channel.last)  # it was round, and true
         channel.first = channel.first if channel.sample else sent.value[index]
         channel.unchanged &= sent.value[index] == channel.first
         channel.sample, channel.last, channel.last_s = sent.samples[index], sent.value[index], sent.time_s[index]

@@ -1,5 +1,7 @@
 """SYM, KCD and ARXML, and several databases at once."""
 
+from operator import attrgetter
+
 import numpy as np
 import pytest
 
@@ -167,10 +169,11 @@ def test_a_file_that_cannot_be_read_is_refused_by_name(tmp_path, name, text, sai
 
 
 def test_a_teams_symbol_file_reads_the_same_when_it_has_to_be_rewritten(tmp_path, data):
+    of_signal = attrgetter("name", "start", "length", "byte_order", "is_signed", "is_float", "scale", "offset")
+
     def layouts(catalogue):
         return {
-            (message.frame_id, message.is_extended_frame, message.length, each.name, each.start, each.length)
-            + (each.byte_order, each.is_signed, each.is_float, each.scale, each.offset, each.unit or None)
+            (attrgetter("frame_id", "is_extended_frame", "length")(message), of_signal(each), each.unit or None)
             for message in catalogue.messages
             for each in message.signals
         }

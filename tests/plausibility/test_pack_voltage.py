@@ -75,3 +75,30 @@ def test_a_sweep_under_a_racing_load_is_no_mismatch_and_hides_no_wrong_scale(sca
         bench.run(0.5, pack_voltage=scale * (PACK_V - CELLS * ohm * current_a))
         assert found or not bench.symptom("sum_mismatch")[0] > 3
     assert ("cell_sum_mismatch" in raised(bench)) == found
+
+
+def test_a_link_that_keeps_its_loaded_voltage_or_follows_a_charger_is_no_mismatch():
+    for current_a, rebound_v, link_v in ((100, 0.15, PACK_V), (-40, -0.05, 1.1 * PACK_V)):
+        bench = observing()
+        bench.flow(current_a)
+        bench.run(3).flow(0)
+        bench.cells_v += rebound_v
+        assert not raised(bench.run(8, pack_voltage=link_v))
+        bench.flow(20)
+        assert "cell_sum_mismatch" in bench.run(3).standing
+
+
+def test_a_link_that_sinks_over_hours_is_no_mismatch():
+    bench = observing(1)
+    for share in np.arange(1, 0.95, -0.0009):
+        bench.run(1, pack_voltage=share * PACK_V)
+    assert not raised(bench)
+
+
+def test_a_slow_precharge_is_no_mismatch_until_it_has_lasted_10_s():
+    bench = observing().run(2, pack_voltage=0.2)
+    bench.flow(5)
+    for share in np.linspace(0.1, 0.8, 9):
+        bench.run(1, pack_voltage=share * PACK_V)
+    assert not raised(bench)
+    assert "cell_sum_mismatch" in bench.run(4).standing

@@ -217,3 +217,13 @@ def test_conversions_that_are_repeated_for_five_seconds_still_show_a_rise(readin
     bench = parked().run(10)
     follow(bench, 0, np.repeat(readings_c, 5))
     assert ("temperature_rising" in names(bench)) == rises
+
+
+@pytest.mark.parametrize(("then_v", "lowest_v"), [(3.731, 3.731), (3.503, 3.5)])
+def test_the_range_of_a_cell_holds_a_round_first_value_only_if_the_next_bears_it_out(then_v, lowest_v):
+    bench = parked(signals={"pack_voltage": False})
+    bench.cells_v[:] = 3.5
+    bench.run(1).cells_v[:] = then_v
+    bench.run(1).measured.cell_voltage_span[0] = then_v, 3.9
+    lowest, highest = bench.run(1).plausibility.passed_range()
+    assert (lowest[0], highest[0], highest[1]) == (lowest_v, 3.9, then_v)

@@ -71,7 +71,8 @@ class HealthEstimator:
     def save(self) -> Saved:
         arrays = {name: packed(array) for name, array in self._arrays().items()}
         size_ah, throughput = self.state.tables.capacity_ah, float(self.state.pack.throughput)
-        return arrays | {"size_ah": size_ah, "throughput": throughput, "trend": self._trend.points}
+        spread = {"widest_spread": self._widest_spread} if self._extremes_only else {}
+        return arrays | spread | {"size_ah": size_ah, "throughput": throughput, "trend": self._trend.points}
 
     def restore(self, saved: Saved, off_s: float) -> None:
         # A count is a share of the cell file's capacity, and would hold the filter to a wrong one under another file.
@@ -83,6 +84,7 @@ class HealthEstimator:
                 array[...] = stored
         self.state.odd.resume(off_s)
         self.state.pack.throughput = saved.get("throughput", 0.0)
+        self._widest_spread = saved.get("widest_spread", 0.0)
         self._trend.points = saved.get("trend", [])
         self._show_trend()
         # A leak goes on while bmsd is off.

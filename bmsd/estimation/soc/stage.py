@@ -32,6 +32,7 @@ _OPEN_SETTLE_S: Final = 1.0  # before the current counts as zero
 _MOST_BIAS_C: Final = 0.05  # more than this with the contactors open is a real current, and a fault
 _UNKNOWN_OFF_S: Final = 3600.0
 _EMPTY_MARGIN_V: Final = 0.02
+_HIDDEN_SHARE: Final = 0.3  # of the spread between the extremes, as a σ of what the cells between them may hide
 
 
 class SocEstimator:
@@ -45,7 +46,7 @@ class SocEstimator:
         *,
         out: Estimates,
     ) -> None:
-        self._out, self._ratings = out, config.ratings
+        self._out, self._ratings, self._extremes_only = out, config.ratings, config.signals.extremes_only
         self._in_control, self._capacity_ah = config.in_control, cell.tables.capacity_ah
         busbars: Floats = np.array(config.pack.busbar_resistance_ohm)
         self.bank = allocate_bank(cell.tables, tuning_for(config.estimator, cell), out.cells, busbars)
@@ -158,6 +159,9 @@ class SocEstimator:
 
     def _summarise(self, pack: PackSoc, duration_s: float, reading_a: float, completed: bool, lowest_v: float) -> None:
         estimated, hours = self._out, duration_s / SECONDS_PER_HOUR
+        if self._extremes_only:
+            hidden = _HIDDEN_SHARE * (pack.highest - pack.lowest)
+            pack = pack._replace(sigma=math.hypot(pack.sigma, hidden), mean_sigma=math.hypot(pack.mean_sigma, hidden))
         estimated.soc, estimated.soc_sigma, estimated.soc_min, estimated.soc_max = pack[:4]
         estimated.current_a = current_a = reading_a - estimated.current_bias_a
         resting = abs(current_a) < TRICKLE_C * self._capacity_ah
