@@ -1,30 +1,35 @@
 """How well a cell file's open-circuit curve explains voltage against counted charge, whatever the cell's size."""
 
+import math
 from typing import Final, NamedTuple
 
 import numpy as np
 
 from bmsd.config.cell_file import OpenCircuit
+from bmsd.draft.log_sample import Trace
 from bmsd.kernels.arrays import Floats
 
 _SECONDS_PER_HOUR: Final = 3600.0
 _SILENCE_S: Final = 30.0
 _POINTS, _LEAST_POINTS = 300, 30
+_MOST_SWINGS: Final = 7
 _LAG_S: Final = 60.0
 _SOC_STEP: Final = 0.01
 # Of the prompt and the lagged drop: what lithium-ion cells have, from power cells to cold or old ones.
 _OHM_AH: Final = ((0.01, 0.4), (0.0, 0.3))
+_OF_MEASURED: Final = ((0.5, 1.3), (0.0, 1.0))  # the same, as shares of the resistance after 10 s
 
 
 class Swing(NamedTuple):
-    """The longest part of a log without a silence, in a few hundred points."""
+    """A part of a log without a silence, in a few hundred points."""
 
     charge_ah: Floats  # above the emptiest point
     loads_a: Floats  # [prompt and lagged, point]
     voltage_v: Floats
+    resistance_ohm: float = math.nan  # where steps of the current have shown it
 
     def reversed(self) -> "Swing":
-        return Swing(self.charge_ah.max() - self.charge_ah, -self.loads_a, self.voltage_v)
+        return self._replace(charge_ah=self.charge_ah.max() - self.charge_ah, loads_a=-self.loads_a)
 
 
 class Match(NamedTuple):
@@ -32,15 +37,21 @@ class Match(NamedTuple):
     soc_span: float
 
 
+def swings_of(current: Trace, cell: Trace) -> list[Swing]:
+    """Of the parts of a log between its silences, the few in which most charge moved, the deepest first."""
+    rows = np.column_stack([current.time_s, current.value, cell.at(current.time_s)])
+    rows = rows[(current.time_s >= cell.time_s[0]) & (current.time_s <= cell.time_s[-1])]
+    if len(rows) < _LEAST_POINTS:
+        return []
+    steps_s = np.diff(rows[:, 0])
+    parts = np.split(rows, np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s)))) + 1)
+    parts = [part for part in parts if len(part) >= _LEAST_POINTS]
+    parts.sort(key=lambda part: -np.ptp(np.cumsum(part[1:, 1] * np.diff(part[:, 0]))))
+    return [swing for part in parts[:_MOST_SWINGS] if (swing := swing_of(*part.T))]
+
+
 def swing_of(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Swing | None:
     """None if no charge moved."""
-    known = np.isfinite(current_a + voltage_v)
-    if np.count_nonzero(known) < _LEAST_POINTS:
-        return None
-    rows = np.column_stack([time_s, current_a, voltage_v])[known]
-    steps_s = np.diff(rows[:, 0])
-    silences = np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s))))
-    time_s, current_a, voltage_v = max(np.split(rows, silences + 1), key=len).T
     steps_s = np.diff(time_s, prepend=time_s[0])
     charge_ah = -np.cumsum(current_a * steps_s) / _SECONDS_PER_HOUR
     if len(time_s) < _LEAST_POINTS or not np.ptp(charge_ah):
@@ -65,6 +76,8 @@ def best_match(curve: OpenCircuit, swing: Swing) -> Match:
     soc = low[:, None] + span[:, None] * swing.charge_ah / moved_ah
     drop_v = np.interp(soc, curve.soc, curve.voltage_v) - swing.voltage_v
     least_ohm, most_ohm = np.array(_OHM_AH).T[:, None, :] * (span / moved_ah)[:, None]
+    if not math.isnan(swing.resistance_ohm):
+        least_ohm, most_ohm = np.array(_OF_MEASURED).T[:, None, :] * swing.resistance_ohm
     ohm = (drop_v @ np.linalg.pinv(swing.loads_a)).clip(least_ohm, most_ohm)
     # Where one resistance met its bound, the other makes up for it.
     for own, other in ((0, 1), (1, 0)):

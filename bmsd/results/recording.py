@@ -1,10 +1,9 @@
 """Writing down a run as it goes, in constant memory. `replay` and `simulate` share it."""
 
+import math
 from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, Final
-
-import numpy as np
 
 from bmsd.kernels.arrays import Floats, cell_number
 from bmsd.records.commands import Horizon
@@ -12,7 +11,7 @@ from bmsd.records.events import Event, EventKind
 from bmsd.records.snapshot import Snapshot
 
 MOST_FAULTS: Final = 10_000
-_POINTS: Final = 600
+_BACK_WITHIN_S: Final = 600.0  # with the power on
 _PACK_FIELDS: Final = {
     "current_a": "believed.current_a",
     "voltage_v": "measured.cell_sum_v",
@@ -56,39 +55,33 @@ def pack_row(snapshot: Snapshot) -> tuple[float, ...]:
     return *_pack_fields(snapshot), *(each.current_a.item(Horizon.PULSE_10S) for each in limits)
 
 
-class Envelope:
-    """The least and the greatest of each column over stretches of time, which merge as the run grows."""
-
-    def __init__(self, columns: Iterable[str]) -> None:
-        self._names = ["time_s", *columns]
-        self._low, self._high = np.full((2, 2 * _POINTS, len(self._names)), np.nan)
-        self._rows, self._per_point = 0, 1
-
-    def add(self, time_s: float, row: Iterable[float]) -> None:
-        if self._rows == len(self._low) * self._per_point:
-            for values, merge in ((self._low, np.fmin), (self._high, np.fmax)):
-                values[:_POINTS], values[_POINTS:] = merge(values[::2], values[1::2]), np.nan
-            self._per_point *= 2
-        point, new = self._rows // self._per_point, np.array([time_s, *row])
-        self._low[point], self._high[point] = np.fmin(self._low[point], new), np.fmax(self._high[point], new)
-        self._rows += 1
-
-    def band(self, name: str) -> tuple[Floats, Floats]:
-        points, column = -(-self._rows // self._per_point), self._names.index(name)
-        return self._low[:points, column], self._high[:points, column]
-
-
 class FaultList:
     def __init__(self) -> None:
         self.faults: list[dict[str, Any]] = []
         self.left_out = 0
         self._standing: dict[str, dict[str, Any]] = {}
+        self._resumed: set[str] = set()
+        # Those that stood when the power went, and until when each may come back as the same fault.
+        self._interrupted: dict[tuple[str, int | None], tuple[dict[str, Any], float]] = {}
+
+    def power_off(self, now_s: float, off_s: float) -> None:
+        """A fault that is back soon after the power is one fault, or a car would list it anew for every trip."""
+        for fault in self._standing.values():
+            fault["duration_s"] = now_s - fault["time_s"]
+            self._interrupted[fault["name"], fault["cell"]] = fault, now_s + _BACK_WITHIN_S
+        self._standing.clear()
+        self._resumed.clear()
+        waiting = self._interrupted.items()
+        self._interrupted = {key: (fault, until_s + off_s) for key, (fault, until_s) in waiting if until_s >= now_s}
 
     def add(self, events: Iterable[Event]) -> None:
         for event in events:
             if event.kind is EventKind.CLEARED and event.name in self._standing:
-                self._standing.pop(event.name).update(duration_s=event.duration_s, peak=event.value)
-            elif event.kind is EventKind.RAISED:
+                fault = self._standing.pop(event.name)
+                before_s = event.time_s - event.duration_s - fault["time_s"] if event.name in self._resumed else 0.0
+                fault.update(duration_s=before_s + event.duration_s, peak=event.value)
+                self._resumed.discard(event.name)
+            elif event.kind is EventKind.RAISED and not self._resume(event):
                 fault = self._standing[event.name] = {
                     "name": event.name,
                     "severity": event.severity.name.lower(),
@@ -104,3 +97,11 @@ class FaultList:
                     self.faults.append(fault)
                 else:
                     self.left_out += 1
+
+    def _resume(self, event: Event) -> bool:
+        fault, until_s = self._interrupted.pop((event.name, cell_number(event.cell)), ({}, -math.inf))
+        if event.time_s > until_s:
+            return False
+        self._standing[event.name], fault["duration_s"] = fault, None
+        self._resumed.add(event.name)
+        return True
