@@ -2,6 +2,7 @@
 
 import json
 import time
+from itertools import islice
 from types import SimpleNamespace
 
 import cantools
@@ -117,23 +118,28 @@ def test_what_the_extremes_cannot_serve_is_refused(tmp_path, changes, said):
         Bms(extremes_config(tmp_path, **changes))
 
 
-def packs(*marks, **cells):
-    return [pytest.param(each, id=name, marks=marks) for name, each in cells.items()]
+PACKS = {
+    "new": {},
+    "aged": SPREAD | {"capacity": 0.9, "resistance": 1.3},
+    "small": {"odd": [{"cell": 5, "capacity": 0.85, "soc": 0.96}]},
+    "resistive": {"odd": [{"cell": 5, "resistance": 1.8, "soc": 0.95}]},
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "cells",
-    [
-        *packs(aged=SPREAD | {"capacity": 0.9, "resistance": 1.3}),
-        *packs(
-            pytest.mark.by_hand,
-            new={},
-            small={"odd": [{"cell": 5, "capacity": 0.85, "soc": 0.96}]},
-            resistive={"odd": [{"cell": 5, "resistance": 1.8, "soc": 0.95}]},
-        ),
-    ],
-)
+def test_extremes_that_pass_from_cell_to_cell_raise_nothing_and_give_the_true_soc(tmp_path):
+    watched, lowest = Watched(tmp_path, {"soc": 0.3} | SPREAD), set()
+    for _ in islice(watched.cycle(), 100):
+        estimated = watched.extremes.estimated
+        assert abs(estimated.soc - watched.true_soc) < min(3 * estimated.soc_sigma, 0.03)
+        lowest.add(watched.whole.measured.lowest_cell)
+    assert len(lowest) > 1
+    assert not watched.raised
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+@pytest.mark.parametrize("cells", PACKS.values(), ids=PACKS)
 def test_over_a_cycle_the_estimates_hold_the_truth_and_the_limits_keep_the_window(tmp_path, cells):
     watched = Watched(tmp_path, {"soc": 0.92} | cells)
     extremes, whole, rows = watched.extremes, watched.whole, []
