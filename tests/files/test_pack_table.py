@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from bmsd.errors import InputError
-from bmsd.files.pack_table import PackTable, TableOptions
+from bmsd.files.pack_table import PackTable, TableOptions, open_parts
 from bmsd.files.tables import chunks
 
 EVE = datetime(2024, 3, 1, 23, 50)
@@ -134,6 +134,8 @@ DATED = {
     "month names": timed("x", "%d-%b-%Y %H:%M:%S"),
     "weekday and year last": timed("x", "%a %b %d %H:%M:%S UTC %Y"),
     "Chinese": timed("数据时间", "%Y年%m月%d日 %H:%M:%S").encode("gbk"),
+    "midnight as a date alone": timed("x", "%d.%m.%Y %H:%M:%S").replace(" 00:00:00", ""),
+    "time first": timed("x", "%H:%M:%S %d.%m.%Y"),
     "compact": timed("x", "%Y%m%d%H%M%S"),
     "for a file's name": timed("x", "%Y-%m-%d_%H-%M-%S"),
     "date and time apart": timed("Date,Time", "%d.%m.%Y;%H:%M:%S"),
@@ -216,6 +218,16 @@ def test_what_the_first_rows_leave_open_is_settled_by_later_ones(read):
     assert table.guesses == []
 
 
+@pytest.mark.parametrize(("days", "guesses"), [((11, 12, 13), 0), ((3, 4, 5), 1)])
+def test_a_file_for_each_day_is_read_in_the_order_that_all_show(tmp_path, days, guesses):
+    paths = [tmp_path / f"{day}.csv" for day in days]
+    for path, day in zip(paths, days, strict=True):
+        path.write_text(f"time,v1\n02/{day:02}/2024 10:00:00,3\n02/{day:02}/2024 10:00:07,4\n")
+    tables = open_parts(paths)
+    assert np.diff([next(table.blocks([]))[0][0] for table in tables]).tolist() == [86400, 86400]
+    assert len(tables[0].guesses) == guesses
+
+
 def test_a_single_day_may_be_either_way_round_and_says_so(read):
     table, time_s, _ = read("time,v1\n01/02/2024 10:00:00,3\n01/02/2024 10:00:07,4\n")
     assert np.ptp(time_s) == 7
@@ -225,7 +237,17 @@ def test_a_single_day_may_be_either_way_round_and_says_so(read):
 @pytest.mark.usefixtures("any_chunks")
 @pytest.mark.parametrize("line", [2, 22, 41])
 @pytest.mark.parametrize(
-    "row", ["#####,1,3701,3.7", ",1,3701,3.7", "6o0,1,3701,3.7", "600,1,37", "600,1,3701,3,7", "Total,1,2,3", "reset"]
+    "row",
+    [
+        "#####,1,3701,3.7",
+        "1e99,1,3701,3.7",
+        ",1,3701,3.7",
+        "6o0,1,3701,3.7",
+        "600,1,37",
+        "600,1,3701,3,7",
+        "Total,1,2,3",
+        "reset",
+    ],
 )
 def test_a_bad_row_is_counted_and_named(read, line, row):
     lines = text().splitlines()
@@ -234,6 +256,20 @@ def test_a_bad_row_is_counted_and_named(read, line, row):
     np.testing.assert_array_equal(np.c_[time_s, values], np.delete(np.c_[TIME_S, VALUES], line - 2, axis=0))
     assert (table.rows_skipped, table.values_skipped) == (1, 0)
     assert f"pack.csv, line {line}: " in table.notes[0]
+
+
+def test_a_file_that_ends_inside_a_number_loses_that_row(read):
+    assert read(text()[:-1])[0].notes == []
+    table, time_s, _ = read(text()[:-5])
+    assert time_s[-1] == TIME_S[-2]
+    assert "line 41: the file ends at `3`" in table.notes[0]
+
+
+@pytest.mark.usefixtures("any_chunks")
+def test_columns_that_a_logger_added_without_headings_are_numbered(read):
+    table, _, values = read(text(row=lambda *values: (*values, 7, "x")), [*HEADINGS, "column 5"])
+    np.testing.assert_array_equal(values, np.c_[VALUES, [7] * 40])
+    assert "2 more values than headings" in table.guesses[0]
 
 
 def test_totals_are_no_row_even_with_a_sum_of_times(read):
@@ -334,6 +370,7 @@ def test_memory_is_flat_at_ten_times_the_length(tmp_path, monkeypatch, step):
     assert peaks[1] < 1.5 * peaks[0]
 
 
+@pytest.mark.slow
 def test_real_telemetry_reads_as_pandas_reads_it(data):
     table = PackTable(path := data / "packs/road_cars/car2.csv.gz")
     blocks = [np.c_[time_s, values] for time_s, values in table.blocks(range(len(table.headings)))]
