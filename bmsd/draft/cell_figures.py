@@ -21,7 +21,7 @@ _PULSE_S, _LEAST_SAG_V = 10.0, 0.005
 # The least swing of SOC that shows a capacity, and the curve's own error in SOC.
 _LEAST_SWING, _LEAST_LFP_SWING, _CURVE_ERROR = 0.12, 0.6, 0.05
 _ROUGH_SIGMA, _BLIND_SIGMA = 0.3, 0.4
-_HEADROOM: Final = 1.25
+_HEADROOM, _ABSURD_USUAL_A = 1.25, 800.0
 _ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
@@ -32,14 +32,15 @@ class CellFigures(NamedTuple):
     capacity_basis: str  # a sentence
     resistance_ohm: float  # NaN where the log does not show it
     rated_a: float
-    peak_a: float  # in the log, or NaN
+    absurd_a: float  # the largest current in the log if that cannot be true, or else 0
 
 
 def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellFigures:
     live, load = cells.live, next(iter(current.live), None)
-    peak_a = float(np.abs(load.value).max()) if load else math.nan
-    if load and peak_a > ABSURD_A:
-        load = load.where(np.abs(load.value) <= ABSURD_A) if np.median(np.abs(load.value)) < ABSURD_A / 2 else None
+    absurd_a = 0.0
+    if load and ((sizes_a := np.abs(load.value)).max() > ABSURD_A or np.median(sizes_a) > _ABSURD_USUAL_A):
+        absurd_a = float(sizes_a.max())
+        load = load.where(sizes_a <= ABSURD_A) if np.mean(sizes_a > _ABSURD_USUAL_A) < 0.01 else None
     swings = swings_of(load, mean_of(live)) if load and live else []
     measured_ohm = _resistance_ohm(load, live) if load else math.nan
     swings = [swing._replace(resistance_ohm=measured_ohm) for swing in swings]
@@ -55,7 +56,7 @@ def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellF
     capacity_ah = float(f"{capacity_ah:.{3 if sigma < 0.15 else 2}g}")
     rated_a = _rounded_up(max(_HEADROOM * believed_a, min(2 * capacity_ah, 200.0) if sigma < _BLIND_SIGMA else 100.0))
     sentence = f"The capacity of {capacity_ah:g} Ah {basis}. SOC, energy and health depend on it: give the datasheet's."
-    return CellFigures(chemistry, capacity_ah, sigma, sentence, float(f"{resistance_ohm:.2g}"), rated_a, peak_a)
+    return CellFigures(chemistry, capacity_ah, sigma, sentence, float(f"{resistance_ohm:.2g}"), rated_a, absurd_a)
 
 
 def _voltages(cells: Cells) -> Voltages:
@@ -91,7 +92,9 @@ def _by_charge(chemistry: Chemistry, swings: list[Swing]) -> tuple[float, float,
         return None
     capacities_ah, span = moved_ah[deep] / spans[deep], float(spans[deep].max())
     capacity_ah = float(np.median(capacities_ah))
-    by_rivals = [best_match(cell_file_of(cell).open_circuit, swings[0]).soc_span / spans[0] for cell in chemistry.rivals]
+    by_rivals = [
+        best_match(cell_file_of(cell).open_circuit, swings[0]).soc_span / spans[0] for cell in chemistry.rivals
+    ]
     spreads = float(np.std(capacities_ah)) / capacity_ah, math.sqrt(np.mean(np.log(by_rivals or [1.0]) ** 2))
     sigma = min(math.hypot(_CURVE_ERROR / span, *spreads), _ROUGH_SIGMA)
     moved = f"{moved_ah[deep][spans[deep].argmax()]:.3g} Ah moved the voltage over about {span:.0%} of the curve"

@@ -12,7 +12,6 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    default_placeholders,
     found,
     not_found,
     possible,
@@ -175,7 +174,9 @@ def _in_log(weighed: Weighed, sample: LogSample) -> Option | None:
     raws = [raw_trace(sample, slot, flag) for slot in slots]
     weighed.refuse(not any(raw.timing.frames for raw in raws), "the log does not have it")
     for scaling in _scalings(family):
-        traces = [possible(scaled(raw, slot.signal, scaling), Word.VOLTAGE) for raw, slot in zip(raws, slots, strict=True)]
+        traces = [
+            possible(scaled(raw, slot.signal, scaling), Word.VOLTAGE) for raw, slot in zip(raws, slots, strict=True)
+        ]
         typical = np.array([trace.typical for trace in traces if len(trace.value)])
         usual_v = float(np.quantile(typical, 0.8, method="nearest")) if len(typical) else math.nan
         # A pack voltage passes through a cell's range while the link discharges.
@@ -206,11 +207,7 @@ def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     finding.used = option.slots
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1
-    first = [raw for raw in start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V) if scaling.of(signal, raw) > 0.1]
-    if first:
-        finding.options["invalid"] = [*first, *default_placeholders(signal)]
-        text = f"Cells begin at exactly {scaling.of(signal, first[0]):.3f} V and jump, so that value counts as no reading."
-        finding.doubt(Stake.DETAIL, text)
+    first = start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
         for raw, slot in zip(option.raws, option.slots, strict=False)
@@ -222,27 +219,47 @@ def _every_cell(option: Option, rivals: list[Weighed], sample: LogSample | None)
     finding, family = _finding("cell_voltage", option, rivals), option.weighed.family
     whole = bool(sample) or stated_slots(family)[1]
     if not whole:
-        text = f"The cells are numbered by {' and '.join(family.indices)}, and only a log shows which values are in use."
+        text = (
+            f"The cells are numbered by {' and '.join(family.indices)}, and only a log shows which values are in use."
+        )
         finding.doubt(Stake.CELLS, f"{text} Run `bmsd init --log`, or write the range and pack.series yourself.")
     elif not sample:
-        finding.doubt(Stake.CELLS, f"All {len(option.slots)} cell slots are counted. `bmsd init --log` finds the unused ones.")
+        finding.doubt(
+            Stake.CELLS, f"All {len(option.slots)} cell slots are counted. `bmsd init --log` finds the unused ones."
+        )
     return Cells([finding], whole)
 
 
 def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
-    singles = [each for family in voltages if family.quantity and family.name.meaning & EXTREME for each in family.singles()]
+    singles = [
+        each for family in voltages if family.quantity and family.name.meaning & EXTREME for each in family.singles()
+    ]
     sides = [[as_cell_extreme(each) for each in singles if each.name.meaning & EXTREME == side] for side in EXTREME]
+    for each in sides[0] + sides[1]:
+        each.add(each.family.name.numbered and Word.MODULE in each.family.name.meaning, -1, "it is of one module")
     lowest, highest = (_options(side, sample) for side in sides)
     pairs = [(low, high) for low in lowest for high in highest if _are_a_pair(low, high)]
     if not pairs:
         return None
-    pair = max(pairs, key=lambda pair: (sum(each.weighed.score for each in pair), pair[0].slots[0].message is pair[1].slots[0].message))
+    pair = max(
+        pairs,
+        key=lambda pair: (
+            sum(each.weighed.score for each in pair),
+            pair[0].slots[0].message is pair[1].slots[0].message,
+        ),
+    )
     findings = list(map(_finding, ("cell_voltage_min", "cell_voltage_max"), pair, sides))
     text = "Only the lowest and the highest cell are sent, so bmsd cannot name a cell or compare one with another."
     findings[0].doubt(Stake.CAPACITY, text)
+    if len(family := next(each for each in voltages if pair[0].slots[0] in each.members).members) > 1:
+        findings[0].doubt(
+            Stake.CELLS, f"{pair[0].slots[0].name} is one of {len(family)} alike, and may not be of the whole pack."
+        )
     return Cells(findings)
 
 
 def _are_a_pair(low: Option, high: Option) -> bool:
-    stems = [[word for word in each.weighed.family.name.stem if not name_of(word).meaning & EXTREME] for each in (low, high)]
+    stems = [
+        [word for word in each.weighed.family.name.stem if not name_of(word).meaning & EXTREME] for each in (low, high)
+    ]
     return stems[0] == stems[1] or low.slots[0].message is high.slots[0].message or not low.slots[0].message.name

@@ -19,6 +19,7 @@ _LFP_FULL_V, _LFP_HIGH_V = 3.55, 3.3
 _OXIDE_SWING, _LFP_SWING = 0.4, 0.1
 # A curve is ruled out if it misses by this much more than the best one.
 _WORSE_RATIO, _WORSE_V = 1.4, 0.003
+_NEAR_RATIO: Final = 1.2  # and it is as good as the best within this
 
 
 class Voltages(NamedTuple):
@@ -98,8 +99,9 @@ def _not_ruled_out(matches: dict[str, Match]) -> list[str]:
 def _by_curve(matches: dict[str, Match], rivals: list[str]) -> Chemistry:
     """Of several that fit, the one amid them is least wrong whichever is right. Of two, the better fit."""
     soc = np.linspace(0.05, 0.95, 19)
-    curves_v = np.array([np.interp(soc, curve.soc, curve.voltage_v) for curve in map(_curve, rivals)])
-    cell = rivals[np.argmin(np.abs(curves_v[:, None] - curves_v).sum(axis=(1, 2)).round(6))]
+    near = [cell for cell in rivals if matches[cell].error_v <= _NEAR_RATIO * matches[rivals[0]].error_v + _WORSE_V]
+    curves_v = np.array([np.interp(soc, curve.soc, curve.voltage_v) for curve in map(_curve, near)])
+    cell = near[np.argmin(np.abs(curves_v[:, None] - curves_v).sum(axis=(1, 2)).round(6))]
     certain, match = len(rivals) == 1, matches[cell]
     others = [other for other in (list(matches)[:3] if certain else rivals) if other != cell]
     reason = (

@@ -6,10 +6,12 @@ from typing import Final, NamedTuple
 
 from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue
+from bmsd.canbus.mapping import KINDS
 from bmsd.config.pack import MAX_SERIES
 from bmsd.draft.cell_figures import CellFigures, cell_figures
 from bmsd.draft.cells import Cells, find_cells, settle_slots
 from bmsd.draft.current import find_current
+from bmsd.draft.direction import direction_flags
 from bmsd.draft.families import Family, families_in
 from bmsd.draft.finding import Finding, Stake, suit_to_log
 from bmsd.draft.log_sample import LogSample
@@ -21,6 +23,7 @@ from bmsd.records.frames import Frames
 _POWER_OFF_S: Final = 30.0  # as in a replay
 _BLIND_SERIES: Final = 96
 _MISMATCH: Final = 0.03
+_SHORT_LOG_S, _SWEEPS = 10.0, 5
 
 
 class Choices(NamedTuple):
@@ -28,14 +31,16 @@ class Choices(NamedTuple):
     series: int | None  # None where it must not be guessed
     figures: CellFigures
     fd: bool
+    startup_grace_s: float | None  # where the default would outlast the log
     lacking: str
 
 
 def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     families, sample, lacking = families_in(catalogue), None, ""
+    flags = direction_flags(catalogue)
     if log is not None:
         wanted = [each.message for family in families if is_worth_a_look(family) for each in family.members]
-        sample = LogSample(log, wanted, catalogue.messages, _POWER_OFF_S)
+        sample = LogSample(log, [*wanted, *(each.flag.message for each in flags)], catalogue.messages, _POWER_OFF_S)
     cells = find_cells(families, sample)
     if sample and not cells.live and not isinstance(catalogue, ColumnCatalogue):
         cells = find_cells(families, None)
@@ -46,14 +51,31 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     voltage = find_pack_voltage(families, cells, sample)
     settle_slots(cells, voltage.in_series)
     temperatures = find_temperatures(families, _family_of(cells, families), sample)
-    current = find_current(families, cells.live, voltage.finding.live, sample)
+    current = find_current(families, flags, cells.live, voltage.finding.live, sample)
     findings = [*cells.findings, temperatures, current, voltage.finding]
     for finding in findings if sample else ():
         suit_to_log(finding, sample)
     messages = {each.message for finding in findings for each in finding.used}
     fd = any(message.is_fd or message.length > 8 or (sample and message in sample.fd) for message in messages)
     series, figures = _series(cells, voltage), cell_figures(cells, current, temperatures)
-    return Choices(findings, series, figures, fd, lacking or _lacking(cells))
+    grace_s = _hasten_for_missing_cells(cells, sample) if sample and voltage.in_series > 0 else None
+    return Choices(findings, series, figures, fd, grace_s, lacking or _lacking(cells))
+
+
+def _hasten_for_missing_cells(cells: Cells, sample: LogSample) -> float | None:
+    """A log of a few seconds ends before the default delays do, so cells that it lacks would never count as stale."""
+    finding = cells.findings[0]
+    timings = [trace.timing for trace in finding.live]
+    if len(timings) == len(finding.traces) or sample.duration_s > _SHORT_LOG_S or not finding.used[0].message.name:
+        return None
+    if min(each.frames for each in timings) < _SWEEPS:
+        return None
+    delay_s = round(max(3 * max(each.longest_gap_s for each in timings), 0.5), 2)
+    if delay_s >= KINDS["cell_voltage"].timeout_s:
+        return None
+    finding.options["timeout_s"] = delay_s
+    finding.reasons.append("The timeout is three sweeps, so that the missing cells show in so short a log.")
+    return delay_s
 
 
 def _family_of(cells: Cells, families: list[Family]) -> Family | None:

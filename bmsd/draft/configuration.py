@@ -10,7 +10,6 @@ from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue, Located
 from bmsd.draft.cell_figures import CellFigures
 from bmsd.draft.choices import Choices, choose
-from bmsd.draft.current import ABSURD_A
 from bmsd.draft.finding import Doubt, Finding, Stake
 from bmsd.draft.toml_text import assignment, comment, printable, templates
 from bmsd.errors import InputError
@@ -43,6 +42,12 @@ def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
     lines = ["# Drafted by `bmsd init`. Read every line marked CHECK.", 'mode = "observe"', *source]
     lines += [line for doubt in of_table for line in comment(f"CHECK: {doubt.text}")]
     lines += [*_pack(choices), *_ratings(choices.figures)]
+    if choices.startup_grace_s:
+        lines += [
+            "",
+            "[protection]",
+            assignment("startup_grace_s", choices.startup_grace_s, "CHECK: it suits this short log only"),
+        ]
     lines += [line for finding in choices.findings for line in _signal(finding, catalogue)]
     doubts = [doubt for finding in choices.findings for doubt in finding.doubts] + of_table + _doubts(choices.figures)
     guesses = [printable(doubt.text) for doubt in sorted(doubts, key=lambda doubt: doubt.stake)]
@@ -65,8 +70,8 @@ def _doubts(figures: CellFigures) -> list[Doubt]:
         Doubt(Stake.RATINGS, f"The ratings are guesses: {rated}. Overload cannot be judged without the datasheet's."),
         Doubt(Stake.RATINGS, f"The kind of cell, {chemistry.cell}, is {kind}. Another kind would shift SOC."),
     ]
-    if figures.peak_a > ABSURD_A:
-        text = f"The current reaches {figures.peak_a:.0f} A, which is not believable: check its scale, offset and sign bit."
+    if figures.absurd_a:
+        text = f"The current reaches {figures.absurd_a:.0f} A, which is not believable: check its scale, offset and sign bit."
         doubts.insert(0, Doubt(Stake.CURRENT, text))
     return doubts
 
@@ -77,10 +82,14 @@ def _pack(choices: Choices) -> list[str]:
     return [
         "",
         "[pack]",
-        assignment("series", choices.series) if choices.series else "# series =  # CHECK: the number of cells in series",
+        assignment("series", choices.series)
+        if choices.series
+        else "# series =  # CHECK: the number of cells in series",
         "parallel = 1  # so the figures below are of a whole series position",
         *comment(f"Chemistry: {figures.chemistry.words}"),
-        assignment("cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"),
+        assignment(
+            "cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"
+        ),
         *comment(f"CHECK: {figures.capacity_basis}"),
         assignment("cell_capacity_ah", figures.capacity_ah),
         "# cell_resistance_ohm =  # from the datasheet: DC, 10 s, half full, 25 °C"
@@ -88,7 +97,9 @@ def _pack(choices: Choices) -> list[str]:
         else assignment("cell_resistance_ohm", figures.resistance_ohm, measured),
         "",
         "[estimator]",
-        assignment("capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"),
+        assignment(
+            "capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"
+        ),
     ]
 
 

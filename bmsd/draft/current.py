@@ -6,8 +6,8 @@ from typing import Final, NamedTuple
 import numpy as np
 from cantools.database.can import Signal
 
-from bmsd.canbus.dbc import Located, fits
 from bmsd.draft.curve_match import swings_of
+from bmsd.draft.direction import Direction, direction_of
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, default_placeholders, found, not_found, possible, raw_trace, scaled
 from bmsd.draft.log_sample import LogSample, Trace, mean_of
@@ -15,55 +15,58 @@ from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked
-from bmsd.draft.words import QUANTITY, Word, name_of, words_in
+from bmsd.draft.words import Word
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
 _LEAST_A, _COARSEST_A, _STRAY_A = 5.0, 2.0, 500.0
+_LEAST_OHM: Final = 1e-4  # that of a series position of some 700 Ah
 _MOST_TRIED: Final = 12
-_FLOWS: Final = Word.CHARGE | Word.DISCHARGE
 _NONE: Final = "No pack current was found, so SOC, capacity, resistance and overcurrent cannot be judged."
 _POSITIVE: Final = re.compile(
-    r"(?:positive|\+|>\s*0)\W+(?:\w+\W+){0,3}?(dis)?charg|(dis)?charg\w*\W+(?:(?:is|current)\W+){0,2}(?:positive|\+)", re.I
+    r"(?:positive|\+|>\s*0)\W+(?:\w+\W+){0,3}?(dis)?charg|(dis)?charg\w*\W+(?:(?:is|current)\W+){0,2}(?:positive|\+)",
+    re.I,
 )
-
-
-class _Direction(NamedTuple):
-    signal: Signal
-    charging: int  # the raw value
-    named: bool  # the database says which value that is
 
 
 class _Option(NamedTuple):
     scaling: Scaling
     signed: bool = False
-    direction: _Direction | None = None
+    direction: Direction | None = None
     trace: Trace | None = None
     stray: float | None = None
     sag: Sag = Sag()
 
 
 def find_current(
-    families: list[Family], cells: list[Trace], pack_voltage: list[Trace], sample: LogSample | None
+    families: list[Family],
+    flags: list[Direction],
+    cells: list[Trace],
+    pack_voltage: list[Trace],
+    sample: LogSample | None,
 ) -> Finding:
     """`pack_voltage` holds only readings that were taken with the contactors closed."""
     rivals = [as_current(each) for family in families if family.quantity is Word.CURRENT for each in family.singles()]
     for each in rivals:
         each.refuse(sample and not sample.trace(each.family.first).timing.frames, "the log does not have it")
     tried = [each for each in ranked(rivals) if not each.refused][:_MOST_TRIED]
-    options = {id(each): _in_log(each, cells, pack_voltage, sample) if sample else _as_stated(each) for each in tried}
+    options = {id(each): _as_stated(each, flags) for each in tried}
+    if sample:
+        options = {id(each): _in_log(each, options[id(each)], cells, pack_voltage, sample) for each in tried}
     best, second, *_ = [*ranked(tried), None, None]
     if best is None or best.score < ENOUGH:
         return not_found("current", rivals, Stake.CURRENT, _NONE)
     option, signal = options[id(best)], best.family.first.signal
     finding = found("current", best, rivals, option.scaling, Stake.CURRENT)
     if second and best.score == second.score and second.family.label != signal.name:
-        finding.doubt(Stake.DETAIL, f"{signal.name} is taken for the pack current, but {second.family.label} may as well be.")
+        finding.doubt(
+            Stake.DETAIL, f"{signal.name} is taken for the pack current, but {second.family.label} may as well be."
+        )
     _describe_encoding(finding, option, signal)
     _settle_sign(finding, option, signal, cells)
     return finding
 
 
-def _as_stated(weighed: Weighed) -> _Option:
+def _as_stated(weighed: Weighed, flags: list[Direction]) -> _Option:
     located = weighed.family.first
     signal = located.signal
     unstated = Scaling(Word.CURRENT, 1e-3 if is_raw(signal) and signal.length > 16 else 1.0)
@@ -71,13 +74,15 @@ def _as_stated(weighed: Weighed) -> _Option:
     least, most = scaling.span(signal)
     weighed.refuse(max(most, -least) < _LEAST_A or scaling.step(signal) > _COARSEST_A, "its range does not suit a pack")
     signed = not signal.is_signed and least >= 0 and (signal.minimum or 0) < 0 and not signal.offset
-    direction = None if least < 0 or signed else _direction_of(located)
+    direction = None if signed or (least < 0 and not signal.is_float) else direction_of(located, flags)
     weighed.add(least < 0 or signed or direction, 0.5, "it can flow both ways")
     return _Option(scaling, signed, direction)
 
 
-def _in_log(weighed: Weighed, cells: list[Trace], pack_voltage: list[Trace], sample: LogSample) -> _Option:
-    located, option = weighed.family.first, _as_stated(weighed)
+def _in_log(
+    weighed: Weighed, option: _Option, cells: list[Trace], pack_voltage: list[Trace], sample: LogSample
+) -> _Option:
+    located = weighed.family.first
     signal, raw = located.signal, raw_trace(sample, located)
     if option.signed or wraps_around([raw], signal, option.scaling, ABSURD_A):
         option, raw = option._replace(signed=True, direction=None), as_signed(sample.trace(located), signal)
@@ -93,8 +98,10 @@ def _in_log(weighed: Weighed, cells: list[Trace], pack_voltage: list[Trace], sam
     if not len(trace.value):
         weighed.refuse(True, "its values in the log are not possible")
         return option
-    if option.direction and len((flags := sample.trace(located, option.direction.signal)).value):
+    if option.direction and len((flags := sample.trace(option.direction.flag)).value) and trace.value.min() >= 0:
         trace = trace._replace(value=np.where(flags.at(trace.time_s) == option.direction.charging, -1, 1) * trace.value)
+    else:
+        option = option._replace(direction=None)
     response = sag(trace, cells)
     if not response.is_clear:
         of_pack = sag(trace, pack_voltage)._replace(size_v=0.0)
@@ -102,33 +109,20 @@ def _in_log(weighed: Weighed, cells: list[Trace], pack_voltage: list[Trace], sam
         # With cells that say otherwise, the pack voltage may be that of a link.
         alone = of_pack.is_clear and response.correlation * np.sign(of_pack.correlation) > -0.2
         response = of_pack if alone else response._replace(borne_out=bool(agree))
+    if not stated_scaling(signal, Word.CURRENT) and option.stray is None and (finer := _by_sag(response, signal)) < 1:
+        option = option._replace(scaling=Scaling(Word.CURRENT, option.scaling.factor * finer))
+        trace = trace._replace(value=finer * trace.value)
     weighed.add(response.is_clear, round(1 + 2 * abs(response.correlation), 1), "the voltage answers its steps")
     weighed.add(not trace.value.any(), -1, "it is zero throughout")
     return option._replace(trace=trace, sag=response)
 
 
-def _direction_of(located: Located) -> _Direction | None:
-    """A flag beside an unsigned current, by its name or by the names of its values."""
-    options = []
-    for flag in located.message.signals:
-        name = name_of(flag.name)
-        if flag.length > 8 or flag is located.signal or not fits(located.message, flag):
-            continue
-        flows = {raw: _flow_of(str(text)) for raw, text in (flag.choices or {}).items()}
-        charging = [raw for raw, flow in flows.items() if flow is Word.CHARGE]
-        directs = Word.DIRECTION in name.meaning and not name.meaning & QUANTITY & ~Word.CURRENT
-        plain = not name.unknown and not name.meaning & ~(_FLOWS | Word.CURRENT | Word.PACK | Word.BMS | Word.FILLER)
-        if len(charging) == 1 and (directs or Word.DISCHARGE in flows.values()):
-            options.append((not directs, _Direction(flag, charging[0], named=True)))
-        elif flag.length == 1 and (directs or plain) and len(flow := name.meaning & _FLOWS) == 1:
-            options.append((not directs, _Direction(flag, int(flow is Word.CHARGE), named=True)))
-        elif directs or (plain and flag.length == 1 and _FLOWS in name.meaning):
-            options.append((not directs, _Direction(flag, int(flows.get(1) is not Word.DISCHARGE), named=False)))
-    return min(options, key=lambda pair: pair[0])[1] if options else None
-
-
-def _flow_of(text: str) -> Word:
-    return Word(0) if {"no", "not"} & set(words_in(text)) else name_of(text).meaning & _FLOWS
+def _by_sag(response: Sag, signal: Signal) -> float:
+    """A current that sags the cells less than it would any real ones is in a finer unit."""
+    if not (response.is_clear and abs(response.correlation) > 0.8 and response.size_v):
+        return 1.0
+    factors = (1.0, 0.1, 0.01, 1e-3) if is_raw(signal) else (1.0, 1e-3)
+    return next((each for each in factors if abs(response.resistance_ohm) / each > _LEAST_OHM), 1.0)
 
 
 def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> None:
@@ -145,7 +139,9 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
         if signal.is_float and raw != round(raw):
             del finding.options["invalid"]
             finding.options["range"] = [-(most_a := round(0.99 * abs(option.stray))), most_a]
-        finding.doubt(Stake.DETAIL, f"{option.stray:g} A stands far from every other current, and counts as no reading.")
+        finding.doubt(
+            Stake.DETAIL, f"{option.stray:g} A stands far from every other current, and counts as no reading."
+        )
 
 
 def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[Trace]) -> None:
@@ -159,18 +155,24 @@ def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[
     elif abs(drifts) > 0.8:
         sign, why = int(np.sign(drifts)), "the voltage's drift as charge moves"
     elif direction and direction.named:
-        sign, why = 1, f"the names of {direction.signal.name}"
+        sign, why = 1, f"the names of {direction.flag.signal.name}"
     elif stated and not direction:
         sign, why = 1 if stated[1] or stated[2] else -1, "the signal's comment"
     if option.trace:
         finding.traces = [option.trace._replace(value=(sign or 1) * option.trace.value)]
     if direction:
-        flipped = sign < 0 and direction.charging in (0, 1) and not direction.signal.choices
-        finding.options["negative_when"] = f"{direction.signal.name}={direction.charging ^ flipped}"
+        flipped = sign < 0 and direction.charging in (0, 1) and not direction.flag.signal.choices
+        finding.options["negative_when"] = f"{direction.name}={direction.charging ^ flipped}"
         sign = -sign if flipped else sign
     if sign:
         finding.options["positive"] = "discharge" if sign > 0 else "charge"
         finding.reasons.append(f"The sign is from {why}.")
     else:
-        taken = f"{finding.options['negative_when']} is taken to mean charge" if direction else "Positive is taken to mean discharge"
-        finding.doubt(Stake.CURRENT, f'Nothing shows the current\'s sign. {taken}; `positive = "charge"` reverses that.')
+        taken = (
+            f"{finding.options['negative_when']} is taken to mean charge"
+            if direction
+            else "Positive is taken to mean discharge"
+        )
+        finding.doubt(
+            Stake.CURRENT, f'Nothing shows the current\'s sign. {taken}; `positive = "charge"` reverses that.'
+        )

@@ -56,7 +56,9 @@ def families_in(catalogue: Catalogue) -> list[Family]:
         if (quantity := _quantity(message, signal)) is not None and _usable(catalogue, Located(message, signal))
     ]
     # A unit that goes against the name is a slip, if a signal of the same build has the unit that suits it.
-    agreed = {_build(each.signal): quantity for each, quantity in readings if quantity & name_of(each.signal.name).meaning}
+    agreed = {
+        _build(each.signal): quantity for each, quantity in readings if quantity & name_of(each.signal.name).meaning
+    }
     alike: dict[tuple[Word, object], list[Located]] = defaultdict(list)
     for each, quantity in readings:
         name = name_of(each.signal.name)
@@ -138,7 +140,9 @@ def _by_message(alike: list[Located]) -> list[list[Located]]:
         by_stem[name_of(each.message.name).stem].append(each)
     if len(by_stem) > 1:
         return [family for members in by_stem.values() for family in _by_message(members)]
-    return [sorted(alike, key=lambda each: (natural(each.message.name), each.message.frame_id, natural(each.signal.name)))]
+    return [
+        sorted(alike, key=lambda each: (natural(each.message.name), each.message.frame_id, natural(each.signal.name)))
+    ]
 
 
 def _repeats(members: list[Located]) -> bool:

@@ -142,7 +142,9 @@ def suit_to_log(finding: Finding, sample: LogSample) -> None:
         finding.reasons.append(f"The log has this J1939 group under another ID, from source address 0x{first:02X}.")
         if others:
             also = ", ".join(f"0x{address:02X}" for address in others[:8])
-            finding.doubt(Stake.CELLS, f"{finding.key} is read from address 0x{first:02X} only, but {also} send it too.")
+            finding.doubt(
+                Stake.CELLS, f"{finding.key} is read from address 0x{first:02X} only, but {also} send it too."
+            )
     timings = [trace.timing for trace in finding.traces if trace.timing.frames > 1]
     if not timings or not finding.used[0].message.name:
         return
@@ -153,6 +155,8 @@ def suit_to_log(finding: Finding, sample: LogSample) -> None:
     if borne_s > default_s:
         finding.options["timeout_s"] = math.ceil(borne_s)
     if longest_s > max(borne_s, default_s):
-        finding.reasons.append(f"It was once silent for {longest_s:.1f} s, which the timeout is not stretched to cover.")
+        finding.reasons.append(
+            f"It was once silent for {longest_s:.1f} s, which the timeout is not stretched to cover."
+        )
     elif borne_s > default_s:
         finding.reasons.append(f"Its longest silence in the log is {longest_s:.1f} s.")

@@ -262,6 +262,8 @@ def _raw(signal: Signal, data: Any) -> Floats:
     bits &= field.mask
     if field.floating:
         with np.errstate(invalid="ignore"):
-            return (bits.view(np.float64) if field.bits == 64 else bits.astype(np.uint32).view(np.float32)).astype(float)
+            return (bits.view(np.float64) if field.bits == 64 else bits.astype(np.uint32).view(np.float32)).astype(
+                float
+            )
     spare = 64 - field.bits
     return (bits << spare >> spare if field.signed else bits.view(np.uint64)).astype(float)

@@ -33,7 +33,9 @@ class _Option(NamedTuple):
 
 def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | None) -> PackVoltage:
     taken = {id(each.signal) for finding in cells.findings for each in finding.used}
-    voltages = [family for family in families if family.quantity is Word.VOLTAGE and id(family.first.signal) not in taken]
+    voltages = [
+        family for family in families if family.quantity is Word.VOLTAGE and id(family.first.signal) not in taken
+    ]
     rivals = [as_pack_voltage(single) for family in voltages for single in family.singles()]
     mean_cell = mean_of(cells.live) if cells.live else None
     options = {

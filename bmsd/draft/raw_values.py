@@ -14,7 +14,10 @@ _BOOT_S: Final = 30.0
 
 
 def start_up_values(raws: Sequence[Trace], signal: Signal, scaling: Scaling, jump: float) -> list[int]:
-    """Raw values that sensors begin with, and that lie at least `jump` from all else that those sensors ever read."""
+    """Raw values that sensors begin with, and that lie at least `jump` from all else that those sensors ever read.
+
+    The core screens such values by itself. Here they must only be kept out of the evidence.
+    """
     if signal.is_float:
         return []
     starts = Counter(raw.value[0] for raw in raws if len(raw.value))

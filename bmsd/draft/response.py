@@ -44,7 +44,9 @@ def sag(current: Trace, cells: Sequence[Trace], spans_s: Sequence[float] = (0.5,
         thinned = [cell.where(np.diff(cell.time_s // span_s, prepend=-1) > 0) for cell in cells]
         by_lag = [_together([_sag(current, cell, lag_s, span_s) for cell in thinned]) for lag_s in _LAGS_S]
         # A load that repeats can fit the wrong way at a long delay, so a longer one must fit clearly better.
-        sags.append(max(zip(by_lag, _LAGS_S, strict=True), key=lambda pair: abs(pair[0].correlation) - 0.1 * pair[1])[0])
+        sags.append(
+            max(zip(by_lag, _LAGS_S, strict=True), key=lambda pair: abs(pair[0].correlation) - 0.1 * pair[1])[0]
+        )
     return max(sags, key=lambda each: (each.is_clear, abs(each.correlation)))
 
 

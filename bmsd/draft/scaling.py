@@ -15,7 +15,9 @@ _UNITS: Final = {Word.VOLTAGE: VOLT, Word.CURRENT: AMPERE, Word.TEMPERATURE: CEL
 _SPELT: Final = {Word.VOLTAGE: "V", Word.CURRENT: "A", Word.TEMPERATURE: "degC"}
 _MILLIDEGREES: Final = re.compile(r"m\W*(deg)?\W*c", re.IGNORECASE)
 # Nothing, a word for nothing, or a remark on the scale such as "0.1 V/bit".
-_NO_UNIT: Final = re.compile(r"[^\w%]*(none|raw|n/?a|counts?|lsb|bits?|unit(s|less)?)?[^\w%]*|[^%]*(\d|/bit)[^%]*", re.IGNORECASE)
+_NO_UNIT: Final = re.compile(
+    r"[^\w%]*(none|raw|n/?a|counts?|lsb|bits?|unit(s|less)?)?[^\w%]*|[^%]*(\d|/bit)[^%]*", re.IGNORECASE
+)
 
 
 class Scaling(NamedTuple):
@@ -52,7 +54,11 @@ class Scaling(NamedTuple):
         """Empty where the database or the name says so."""
         if self == stated_scaling(signal, self.quantity):
             return ""
-        said = f"is said to be in {signal.unit}, which its values cannot be" if declared_quantity(signal) else "has no unit"
+        said = (
+            f"is said to be in {signal.unit}, which its values cannot be"
+            if declared_quantity(signal)
+            else "has no unit"
+        )
         unit = "K" if self.shift else f"{self.factor:g} {_UNITS[self.quantity]}".removeprefix("1 ")
         return f"{signal.name} {said}, and is read in {'units of ' * unit[0].isdigit()}{unit}: check that scale."
 

@@ -63,7 +63,9 @@ def stated_slots(family: Family) -> tuple[list[Located], bool]:
 def _indexed(family: Family, places: list[int], combinations: list[tuple[int, ...]]) -> list[Located]:
     return [
         member._replace(
-            indices=tuple(Condition(indices_of(member.message)[place], raw) for place, raw in zip(places, values, strict=True))
+            indices=tuple(
+                Condition(indices_of(member.message)[place], raw) for place, raw in zip(places, values, strict=True)
+            )
         )
         for values in combinations
         for member in family.members

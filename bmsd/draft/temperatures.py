@@ -11,7 +11,6 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    default_placeholders,
     found,
     not_found,
     possible,
@@ -55,9 +54,13 @@ def _with_opposite(family: Family, temperatures: list[Family]) -> Family:
         return each.first.signal.scale, each.first.signal.offset, len(each.members), each.name.meaning & ~EXTREME
 
     if side := family.name.meaning & EXTREME:
-        opposites = [each for each in temperatures if EXTREME ^ side in each.name.meaning and build(each) == build(family)]
+        opposites = [
+            each for each in temperatures if EXTREME ^ side in each.name.meaning and build(each) == build(family)
+        ]
         opposites = [each for each in opposites if each is not family]
-        for other in sorted(opposites, key=lambda each: (stem(each) != stem(family), each.first.message is not family.first.message)):
+        for other in sorted(
+            opposites, key=lambda each: (stem(each) != stem(family), each.first.message is not family.first.message)
+        ):
             lowest, highest = (family, other) if side is Word.LOWEST else (other, family)
             return family._replace(members=lowest.members + highest.members)
     return family
@@ -81,7 +84,9 @@ def _as_stated(best: Weighed, rivals: list[Weighed]) -> Finding | None:
     finding = found("temperature", best, rivals, scaling, Stake.RATINGS)
     finding.used, whole = stated_slots(best.family)
     if not whole:
-        text = f"Only the first temperature is mapped: a log would show the values of {' and '.join(best.family.indices)}."
+        text = (
+            f"Only the first temperature is mapped: a log would show the values of {' and '.join(best.family.indices)}."
+        )
         finding.doubt(Stake.RATINGS, text)
     return finding
 
@@ -112,11 +117,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
     if wraps:
         finding.options["signed"] = True
         finding.doubt(Stake.DETAIL, f"{signal.name} wraps around below zero, so it is read as signed.")
-    first = [raw for raw in start_up_values(raws, signal, scaling, _BOOT_JUMP_K) if scaling.of(signal, raw) > -39.9]
-    if first:
-        finding.options["invalid"] = [*first, *([] if wraps else default_placeholders(signal))]
-        text = f"Temperatures begin at exactly {scaling.of(signal, first[0]):g} °C and jump, so that value counts as no reading."
-        finding.doubt(Stake.DETAIL, text)
+    first = start_up_values(raws, signal, scaling, _BOOT_JUMP_K)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
         for raw, slot in zip(raws, slots, strict=True)

@@ -40,7 +40,11 @@ def templates(names: list[str]) -> list[str]:
 
 
 def _follows(before: list[str], row: list[str], place: int) -> bool:
-    if len(row) != len(before) or len(row) < -place or before[:place] + before[place + 1 :] != row[:place] + row[place + 1 :]:
+    if (
+        len(row) != len(before)
+        or len(row) < -place
+        or before[:place] + before[place + 1 :] != row[:place] + row[place + 1 :]
+    ):
         return False
     if before[place].isdigit():
         return row[place] == f"{int(before[place]) + 1:0{len(before[place])}}"
@@ -60,7 +64,11 @@ def _written(value: Any) -> str:
         items = list(map(_written, value))
         if len(items) == 1:
             return items[0]
-        return "[\n" + "".join(f"    {item},\n" for item in items) + "]" if isinstance(value[0], str) else f"[{', '.join(items)}]"
+        return (
+            "[\n" + "".join(f"    {item},\n" for item in items) + "]"
+            if isinstance(value[0], str)
+            else f"[{', '.join(items)}]"
+        )
     if isinstance(value, str):
         return '"' + "".join(_ESCAPES.get(each, each) if each.isprintable() else _code(each) for each in value) + '"'
     if isinstance(value, bool):

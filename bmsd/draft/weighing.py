@@ -6,7 +6,7 @@ from typing import Final
 
 from bmsd.draft.families import Family
 from bmsd.draft.scaling import declared_quantity
-from bmsd.draft.words import EXTREME, OF_BATTERY, Word
+from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
@@ -73,15 +73,17 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
     weighed, own = _as_reading(family), family.name.meaning
     if Word.CELL not in own:
         weighed.refuse(own & (Word.ELECTRONICS | Word.SHUNT) or Word.SHUNT in family.around, "of the electronics")
-        numbered = family.first.message.name != family.first.message.name.rstrip("0123456789") or _spread(family)
+        numbered = name_of(family.first.message.name).numbered and _spread(family)  # one message for each board
         weighed.add(Word.ELECTRONICS in family.around and not numbered, -2.5, "its message is of the electronics")
         weighed.add(Word.ELECTRONICS in family.comment and Word.CELL not in family.comment, -2.5, "so says its comment")
     weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
     weighed.add(Word.CELL in own, 2.5, "the name says cell")
-    weighed.add(Word.CELL not in own and own & OF_BATTERY, 1.5, "the name says battery")
+    weighed.add(Word.CELL not in own and own & (Word.PACK | Word.BMS), 1.5, "the name says battery")
+    weighed.add(own & OF_BATTERY == Word.MODULE, 0.75, "the name says module")
     weighed.add((family.around | family.sender | family.comment) & OF_BATTERY, 1, "it comes from the battery")
-    senders = set(cells.first.message.senders if cells else ()) & set(family.first.message.senders)
-    weighed.add(senders, 0.5, "its sender sends the cell voltages")
+    if cells and (theirs := _senders(cells)) and (senders := _senders(family)):
+        weighed.add(senders & theirs, 0.5, "its sender sends the cell voltages")
+        weighed.add(not (senders & theirs or family.sender & OF_BATTERY), -2, "its sender sends no cell voltages")
     if own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY:
         weighed.add(own & EXTREME, 0.25, "it is an extreme of the pack")
         weighed.add(Word.AVERAGE in own, -0.5, "an average hides a hot cell")
@@ -155,6 +157,10 @@ def _add_size(weighed: Weighed) -> None:
         weighed.add(True, 1 + min(len(family.members) / _A_PACKFUL, 1.5), f"there are {len(family.members)} alike")
     elif family.indices:
         weighed.add(True, 1.5, f"{' and '.join(family.indices)} may number them")
+
+
+def _senders(family: Family) -> set[str]:
+    return {sender for member in family.members for sender in member.message.senders} - {"Vector__XXX"}
 
 
 def _spread(family: Family) -> bool:

@@ -41,14 +41,14 @@ EXTREME: Final = Word.LOWEST | Word.HIGHEST
 OF_BATTERY: Final = Word.CELL | Word.MODULE | Word.PACK | Word.BMS
 
 _VOCABULARY: Final = {
-    Word.VOLTAGE: "v u mv volt voltage voltge vol vlt vtg vdc udc spannung tension tensione voltaje spanning 电压",
+    Word.VOLTAGE: "v u mv volt voltage vol vlt vtg vdc udc spannung tension tensione voltaje spanning 电压",
     Word.CURRENT: "i ma current curr cur crnt amp ampere amperage idc strom courant corriente corrente stroom 电流",
     Word.TEMPERATURE: "t temp tmp temperature temperatur temperatura temperatuur therm thermistor thermocouple ntc"
     " degc celsius 温度",
     Word.CELL: "cell cel brick tap zell zelle zellen cellule celda cella celula 单体 电芯",
     Word.VOLTAGE | Word.CELL: "cv vc",
     Word.PAGE: "group grp page block row",
-    Word.MODULE: "module modul mod segment seg stack bank slave cmu cmc csc lmu bmb afe ltc 模组",
+    Word.MODULE: "module modul mod segment seg stack bank node slave cmu cmc csc lmu bmb afe ltc 模组",
     Word.PACK: "pack batt bat batter battery batterie bateria accu akku accumulator hv hvb ts tractive total tot sum"
     " summed gesamt main string ess ress traction 总 电池",
     Word.BMS: "bms bmu bmc ams bps bcu becm lb lbc sme acc acu orion",
@@ -94,6 +94,13 @@ _MILLI: Final = re.compile(r"(?<![A-Za-z])m[VA](?![a-z])")
 _CASES: Final = (re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+"), re.compile(r"[A-Z]{2,}|[A-Z]?[a-z]+|[A-Z]"))
 _RUNS: Final = re.compile("|".join([r"[A-Za-z]+|\d+", *(word for word in _MEANINGS if not word.isascii())]))
 _SUPPLY: Final = re.compile(r"(?<!\d)(12|24|5)[ _]?v(?![a-z]*ge)|3v3|kl[ _]?(15|30)|(?<![a-z])t30", re.IGNORECASE)
+_MISSPELT: Final = (
+    (re.compile(r"temp[aer]{1,4}t?(u?re?s?)?"), "temperature"),
+    (re.compile(r"th?erm[aio]st[eo]rs?"), "thermistor"),
+    (re.compile(r"cur+[ae]nts?"), "current"),
+    (re.compile(r"vol[at]{1,2}ges?"), "voltage"),
+    (re.compile(r"inv[fr]?[lr]"), "inverter"),
+)
 _LONGEST_WORD: Final = 40
 
 
@@ -147,7 +154,12 @@ def natural(text: str) -> list[tuple[str, int]]:
 
 
 def _known(word: str) -> str | None:
-    return word if word in _MEANINGS else word[:-1] if len(word) > 3 and word[-1] == "s" and word[:-1] in _MEANINGS else None
+    """The vocabulary's form of a word that may be a plural, or misspelt."""
+    if word in _MEANINGS:
+        return word
+    if len(word) > 3 and word[-1] == "s" and word[:-1] in _MEANINGS:
+        return word[:-1]
+    return next((meant for pattern, meant in _MISSPELT if pattern.fullmatch(word)), None)
 
 
 def _unglued(text: str) -> tuple[str, ...]:

@@ -9,7 +9,6 @@ from bmsd.draft.chemistry import LFP, LTO, OXIDES, Voltages, closest_chemistry
 from bmsd.draft.configuration import draft
 from bmsd.draft.curve_match import swing_of
 from bmsd.files.cycler.reader import ReadOptions, read_test
-from bmsd.logs.reader import Log
 
 DBC = """VERSION ""
 BU_: Board
@@ -32,7 +31,7 @@ def drafted(folder, bits=16, stated_v=0, rows=None):
         pack = struct.pack("<hH", round(10 * current_a), min(round(4 * voltage_v / 0.012), 1023))
         lines.append(f"({time_s + 1e9:.3f}) can0 101#{pack.hex()}\n")
     (folder / "pack.log").write_text("".join(lines))
-    text = draft([folder / "pack.dbc"], rows and Log([folder / "pack.log"]), folder).text
+    text = draft([folder / "pack.dbc"], [folder / "pack.log"] if rows else [], folder).text
     return tomllib.loads(text), " ".join(text.replace("#", "").split())
 
 

@@ -7,7 +7,6 @@ from bmsd.canbus.sensors import Sensors
 from bmsd.config.root import load_config
 from bmsd.draft.chemistry import OXIDES
 from bmsd.draft.configuration import draft
-from bmsd.logs.reader import Log
 
 
 @pytest.mark.parametrize(
@@ -27,7 +26,7 @@ from bmsd.logs.reader import Log
     ],
 )
 def test_init_drafts_a_configuration_that_loads(data, tmp_path, dbc, log, cells, sign, chemistry):
-    text, _ = draft([data / "can" / dbc], log and Log([data / "can" / log]), tmp_path)
+    text = draft([data / "can" / dbc], [data / "can" / log] if log else [], tmp_path).text
     (tmp_path / "draft.toml").write_text(text)
     assert len(Sensors(load_config(tmp_path / "draft.toml")).measured.cell_voltage.value) == cells
     content = tomllib.loads(text)

@@ -1,0 +1,64 @@
+"""Flags that give the direction of a current which is sent as a magnitude."""
+
+import re
+from typing import NamedTuple
+
+from bmsd.canbus.dbc import Catalogue, Located, fits
+from bmsd.draft.words import Word, name_of, words_in
+
+_FLOWS = Word.CHARGE | Word.DISCHARGE
+_OF_A_CURRENT = _FLOWS | Word.CURRENT | Word.PACK | Word.BMS | Word.SHUNT | Word.FILLER | Word.DIRECTION
+_MOST_BITS = 8
+
+
+class Direction(NamedTuple):
+    flag: Located
+    name: str  # as a condition spells it
+    charging: int  # the raw value
+    named: bool  # the database says which value that is
+    meant: bool  # it is called a direction, and is not just a state that goes with one
+
+
+def direction_flags(catalogue: Catalogue) -> list[Direction]:
+    """By their names, or by the names of their values."""
+    found = []
+    for message in catalogue.messages:
+        for flag in message.signals:
+            if (flag.length <= _MOST_BITS or not message.name) and fits(message, flag) and not flag.multiplexer_ids:
+                found += _as_direction(Located(message, flag))
+    return found
+
+
+def direction_of(current: Located, flags: list[Direction]) -> Direction | None:
+    """One in the same frame, or one elsewhere that is called the current's direction."""
+    beside = [each for each in flags if each.flag.message is current.message and each.flag.signal is not current.signal]
+    if beside:
+        return max(beside, key=lambda each: each.meant)
+    for each in flags:
+        if each.meant and not current.message.name:  # a table's column
+            return each._replace(name=re.sub(r"\W", "_", each.name))
+        if each.meant and Word.CURRENT in name_of(each.name).meaning:
+            return each._replace(name=each.flag.name)
+    return None
+
+
+def _as_direction(located: Located) -> list[Direction]:
+    flag, name = located.signal, name_of(located.signal.name)
+    meaning = name.meaning & ~Word.DIAGNOSIS if "flag" in name.stem else name.meaning
+    if meaning & ~_OF_A_CURRENT:
+        return []
+    meant, flow = Word.DIRECTION in meaning, meaning & _FLOWS
+    flows = {raw: _flow_of(str(text)) for raw, text in (flag.choices or {}).items()}
+    charging = [raw for raw, each in flows.items() if each is Word.CHARGE]
+    if len(charging) == 1 and (meant or Word.DISCHARGE in flows.values()):
+        return [Direction(located, flag.name, charging[0], True, meant)]
+    is_state = flag.length == 1 and flow and not name.unknown
+    if len(flow) == 1 and (meant or is_state):
+        return [Direction(located, flag.name, int(flow is Word.CHARGE), True, meant)]
+    if meant or is_state:
+        return [Direction(located, flag.name, int(flows.get(1) is not Word.DISCHARGE), False, meant)]
+    return []
+
+
+def _flow_of(text: str) -> Word:
+    return Word(0) if {"no", "not"} & set(words_in(text)) else name_of(text).meaning & _FLOWS
