@@ -17,7 +17,7 @@ _LAG_S: Final = 60.0
 _SOC_STEP: Final = 0.01
 # Of the prompt and the lagged drop: what lithium-ion cells have, from power cells to cold or old ones.
 _OHM_AH: Final = ((0.01, 0.4), (0.0, 0.3))
-_OF_MEASURED: Final = ((0.5, 1.3), (0.0, 1.0))  # the same, as shares of the resistance after 10 s
+_OF_MEASURED: Final = np.array([(0.5, 1.3), (0.0, 1.0)])  # the same, as shares of the resistance after 10 s
 
 
 class Swing(NamedTuple):
@@ -77,7 +77,7 @@ def best_match(curve: OpenCircuit, swing: Swing) -> Match:
     drop_v = np.interp(soc, curve.soc, curve.voltage_v) - swing.voltage_v
     least_ohm, most_ohm = np.array(_OHM_AH).T[:, None, :] * (span / moved_ah)[:, None]
     if not math.isnan(swing.resistance_ohm):
-        least_ohm, most_ohm = np.array(_OF_MEASURED).T[:, None, :] * swing.resistance_ohm
+        least_ohm, most_ohm = np.clip(_OF_MEASURED.T[:, None, :] * swing.resistance_ohm, least_ohm, most_ohm)
     ohm = (drop_v @ np.linalg.pinv(swing.loads_a)).clip(least_ohm, most_ohm)
     # Where one resistance met its bound, the other makes up for it.
     for own, other in ((0, 1), (1, 0)):

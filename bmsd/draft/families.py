@@ -96,9 +96,9 @@ def indices_of(message: Message) -> tuple[Signal, ...]:
 
 def _counts(signal: Signal) -> bool:
     """A whole number that says which, and not how much."""
-    name = name_of(signal.name)
     if signal.is_float or signal.scale != 1 or declared_quantity(signal):
         return False
+    name = name_of(signal.name)
     only_a_place = bool(name.meaning & _PLACES) and not (name.meaning & ~_PLACES or name.numbered or name.unknown)
     return signal.is_multiplexer or only_a_place or Word.INDEX in name.meaning
 

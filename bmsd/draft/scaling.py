@@ -1,5 +1,6 @@
 """From a signal's raw values to volts, amperes or degrees, where the unit may be missing or the values raw counts."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -64,7 +65,7 @@ class Scaling(NamedTuple):
 
 
 def declared_quantity(signal: Signal) -> Word:
-    return next((quantity for quantity in _UNITS if _declared(signal, quantity)), NO_WORD)
+    return next((quantity for quantity in _UNITS if _declared(signal.unit, quantity)), NO_WORD)
 
 
 def is_unitless(signal: Signal) -> bool:
@@ -78,7 +79,7 @@ def is_raw(signal: Signal) -> bool:
 
 def stated_scaling(signal: Signal, quantity: Word) -> Scaling | None:
     """By the unit, or by the end of a name such as `current_mA`."""
-    if declared := _declared(signal, quantity):
+    if declared := _declared(signal.unit, quantity):
         return declared
     *others, last = words_in(signal.name) or [""]
     change = conversion(last, _UNITS[quantity]) if others and last in ("mv", "ma", "a", "c", "degc") else None
@@ -91,8 +92,9 @@ def scalings(signal: Signal, quantity: Word, factors: tuple[float, ...]) -> list
     return list(dict.fromkeys([*([stated] if stated else []), *(Scaling(quantity, factor) for factor in factors)]))
 
 
-def _declared(signal: Signal, quantity: Word) -> Scaling | None:
-    spelling = (signal.unit or "").rpartition(":")[2]  # as in "voltage:V"
+@functools.lru_cache(maxsize=1024)
+def _declared(unit: str | None, quantity: Word) -> Scaling | None:
+    spelling = (unit or "").rpartition(":")[2]  # as in "voltage:V"
     if quantity is Word.TEMPERATURE and _MILLIDEGREES.fullmatch(spelling):
         return Scaling(quantity, 1e-3)
     change = conversion(spelling, _UNITS[quantity])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from bmsd.draft.families import Family
-from bmsd.draft.scaling import declared_quantity
+from bmsd.draft.scaling import declared_quantity, is_raw, is_unitless
 from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
@@ -95,6 +95,9 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
 
 def as_current(family: Family) -> Weighed:
     weighed, own = _as_pack_reading(family), family.name.meaning
+    first, *others = family.name.stem or [""]
+    means_present = first == "current" and (family.name.unknown or {"state", "status"} & set(others))
+    weighed.add(means_present and is_raw(family.first.signal) and is_unitless(family.first.signal), -3, "it may be no current")
     weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
     weighed.add(len(own & (Word.CHARGE | Word.DISCHARGE)) == 1, -2, "it may be a limit, or of one direction only")
     return weighed
@@ -140,6 +143,7 @@ def _as_reading(family: Family) -> Weighed:
     else:
         weighed.add(family.quantity, 1.5, f"it is named as a {str(family.quantity.name).lower()}")
     weighed.add(family.quantity and not family.name.unknown, 1, "its name says nothing else")
+    weighed.add(family.quantity and not family.first.message.name, 0.5, "the table is of a pack")
     weighed.add(Word.VARIANT in own, -1.25, "it is a raw or a processed copy")
     weighed.add(Word.OTHER_DEVICE in around, -1.5, "its message concerns another device")
     foreign = Word.LOW_VOLTAGE | Word.OTHER_DEVICE

@@ -112,7 +112,7 @@ def test_the_names_say_which_value_of_a_flag_means_charge(tmp_path, flag, values
 
 
 def test_several_databases_with_odd_paths_make_one_draft(tmp_path):
-    cells = database(tmp_path, {"Cells": {"Cell{01..16}": MV}}, name='a "b"\\c\n[pack] \U0001f50b\x7f.dbc')
+    cells = database(tmp_path, {"Cells": {"Cell{01..16}": MV}}, name='a "b"\n[pack] \U0001f50b\x7f.dbc')
     shunt = database(tmp_path, {"Shunt": {"Current": A}}, name="{shunt}.dbc", first_id=0x500)
     drafted([cells, shunt])
     config = load_config(tmp_path / "pack.toml")

@@ -200,7 +200,7 @@ def test_a_hot_sensor_stays_and_an_open_one_goes(tmp_path):
 
 def test_a_timeout_suits_slow_frames_but_does_not_hide_a_dropout(tmp_path):
     dbc = database(tmp_path, {**PACK, "Heat": {"CellTemp1": C}})
-    rows = drive(100, more=lambda time_s: [("Heat", {"CellTemp1": 20})] * (time_s % 15 == 0))
+    rows = drive(100, more=lambda time_s: [("Heat", {"CellTemp1": 20})] * int(time_s % 15 == 0))
     _, content = drafted(dbc, log(dbc, (row for row in rows if row[1] != "Cells" or not 40 < row[0] < 60)))
     assert content["signals"]["temperature"]["timeout_s"] > 15
     assert content["signals"]["cell_voltage"].get("timeout_s", 3) < 10
