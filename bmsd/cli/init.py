@@ -26,5 +26,5 @@ def command(
     drafted = draft(dbc or (), log or (), out.parent)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(drafted.text, encoding="utf-8")
-    replay = shlex.join(["bmsd", "replay", *map(str, log or ["LOG"]), "--config", str(out), "--out", "report"])
+    replay = shlex.join(["bmsd", "replay", *map(str, log or [Path("LOG")]), "--config", str(out), "--out", "report"])
     print(*drafted.remarks, f"Wrote {out}." + f" Next: {replay}" * (not drafted.lacking), sep="\n")

@@ -74,8 +74,8 @@ def find_cells(families: list[Family], sample: LogSample | None) -> Cells:
         cells = _every_cell(options[0], rivals, sample)
         cells.findings[0].doubt(Stake.CELLS, f"{options[0].weighed.family.label} is taken for a battery of one cell.")
         return cells
-    for each in options:
-        each.weighed.add(True, -1, "it is only one")
+    for option in options:
+        option.weighed.add(True, -1, "it is only one")
     return Cells([not_found("cell_voltage", rivals, Stake.CELLS, _NO_CELLS)])
 
 
@@ -88,9 +88,14 @@ def settle_slots(cells: Cells, in_series: float) -> None:
     dead = [place for place, is_alive in enumerate(alive) if not is_alive]
     count, last = sum(alive), max(place for place, is_alive in enumerate(alive) if is_alive)
     holes = [place for place in dead if place < last]
-    missing = in_series - count
+    # A voltage that is lower than the cells' sum says nothing of the slots.
+    missing = in_series - count if in_series > 0.9 * count else math.nan
+    brief = np.median([trace.timing.frames for trace in cells.live]) < 2
+    if brief and finding.used[0].indices:
+        finding.doubt(
+            Stake.CELLS, "The log is too short to show every value of the cells' index: there may be more cells."
+        )
     if math.isnan(missing):
-        brief = np.median([trace.timing.frames for trace in cells.live]) < 2
         unsent = [place for place in dead if not finding.traces[place].timing.frames]
         kept = unsent if brief else holes if len(holes) <= max(1, count // 50) else []
         if count < _FEWEST <= len(alive) / 4:  # frames of another device may happen to read as a cell or two
@@ -107,7 +112,7 @@ def settle_slots(cells: Cells, in_series: float) -> None:
         text = f"{len(kept)} of the cells, from {first}, have no usable reading in the log. They stay mapped, as {why}."
         finding.doubt(Stake.CELLS, text)
     if unused:
-        text = f"{len(unused)} of {len(alive)} cell slots are left out, as never sent, never valid or stuck far from the rest"
+        text = f"{len(unused)} of {len(alive)} cell slots are left out, as never valid or stuck far from the rest"
         if math.isnan(missing):
             finding.doubt(Stake.CELLS, f"{text}. No pack voltage confirms that, and a dead board looks the same.")
         else:
@@ -203,7 +208,7 @@ def _move_together(traces: list[Trace]) -> bool:
 
 def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     signal, scaling = option.weighed.family.first.signal, option.scaling
-    finding = found(key, option.weighed, rivals, scaling, Stake.CELLS)
+    finding = found(key, option.weighed, rivals, scaling, Stake.DETAIL if option.raws else Stake.CELLS)
     finding.used = option.slots
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1

@@ -53,8 +53,9 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     temperatures = find_temperatures(families, _family_of(cells, families), sample)
     current = find_current(families, flags, cells.live, voltage.finding.live, sample)
     findings = [*cells.findings, temperatures, current, voltage.finding]
-    for finding in findings if sample else ():
-        suit_to_log(finding, sample)
+    if sample:
+        for finding in findings:
+            suit_to_log(finding, sample)
     messages = {each.message for finding in findings for each in finding.used}
     fd = any(message.is_fd or message.length > 8 or (sample and message in sample.fd) for message in messages)
     series, figures = _series(cells, voltage), cell_figures(cells, current, temperatures)

@@ -71,7 +71,7 @@ def _doubts(figures: CellFigures) -> list[Doubt]:
         Doubt(Stake.RATINGS, f"The kind of cell, {chemistry.cell}, is {kind}. Another kind would shift SOC."),
     ]
     if figures.absurd_a:
-        text = f"The current reaches {figures.absurd_a:.0f} A, which is not believable: check its scale, offset and sign bit."
+        text = f"A current of {figures.absurd_a:.0f} A is not believable: check its scale, offset and sign bit."
         doubts.insert(0, Doubt(Stake.CURRENT, text))
     return doubts
 

@@ -57,7 +57,7 @@ def find_current(
         return not_found("current", rivals, Stake.CURRENT, _NONE)
     option, signal = options[id(best)], best.family.first.signal
     finding = found("current", best, rivals, option.scaling, Stake.CURRENT)
-    if second and best.score == second.score and second.family.label != signal.name:
+    if second and best.score == second.score and second.family.first.signal.name != signal.name:
         finding.doubt(
             Stake.DETAIL, f"{signal.name} is taken for the pack current, but {second.family.label} may as well be."
         )

@@ -14,6 +14,7 @@ from bmsd.draft.scaling import declared_quantity, is_unitless
 from bmsd.draft.words import EXTREME, NO_WORD, QUANTITY, Name, Word, name_of, names_a_supply, natural
 
 _LEAST_BITS, _MOST_INDEX_BITS = 6, 16
+_FEW_MESSAGES: Final = 2  # a BMS has as many for its charger
 _PLACES: Final = Word.CELL | Word.PAGE | Word.MODULE
 _NO_INDEX: Final = EXTREME | Word.DIAGNOSIS | Word.DERIVED | Word.SETTING
 
@@ -25,6 +26,7 @@ class Family(NamedTuple):
     around: Word  # what the messages' names say
     sender: Word
     comment: Word
+    among_others: bool  # the database is of a whole vehicle, and not of the battery alone
 
     @property
     def first(self) -> Located:
@@ -34,7 +36,7 @@ class Family(NamedTuple):
     @property
     def label(self) -> str:
         more = f" and {len(self.members) - 1} like it" * (len(self.members) > 1)
-        return f"{self.first.signal.name}{more}"
+        return f"{self.first.name.lstrip('.')}{more}"
 
     @property
     def indices(self) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ class Family(NamedTuple):
         return found.pop() if len(found) == 1 else ()
 
     def singles(self) -> list["Family"]:
-        return [_family([member], self.quantity) for member in self.members]
+        return [_family([member], self.quantity, self.among_others) for member in self.members]
 
 
 def families_in(catalogue: Catalogue) -> list[Family]:
@@ -66,7 +68,8 @@ def families_in(catalogue: Catalogue) -> list[Family]:
         if name.numbered and not quantity & name.meaning:
             quantity = agreed.get(_build(each.signal), quantity)
         alike[quantity, (name.stem, name.numbered, foreign)].append(each)
-    return [_family(members, quantity) for (quantity, _), group in alike.items() for members in _by_message(group)]
+    others = sum(Word.OTHER_DEVICE in name_of(each.name).meaning for each in catalogue.messages) > _FEW_MESSAGES
+    return [_family(members, kind, others) for (kind, _), group in alike.items() for members in _by_message(group)]
 
 
 def _build(signal: Signal) -> tuple[object, ...]:
@@ -149,7 +152,7 @@ def _repeats(members: list[Located]) -> bool:
     return len({each.signal.name for each in members}) < len(members)
 
 
-def _family(members: list[Located], quantity: Word) -> Family:
+def _family(members: list[Located], quantity: Word, among_others: bool) -> Family:
     signals, messages = [each.signal for each in members], dict.fromkeys(each.message for each in members)
     return Family(
         tuple(members),
@@ -158,6 +161,7 @@ def _family(members: list[Located], quantity: Word) -> Family:
         _shared(message.name for message in messages),
         _shared(" ".join(message.senders) for message in messages),
         _shared([signals[0].comment or ""]),
+        among_others,
     )
 
 

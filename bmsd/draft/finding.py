@@ -79,7 +79,7 @@ def found(key: str, best: Weighed, rivals: list[Weighed], scaling: Scaling, stak
     siblings = [member.signal for member in best.family.members]
     finding = Finding(key, list(best.family.members), options=scaling.options(signal, siblings))
     finding.reasons.append(f"Chosen because {', '.join(best.reasons)}.")
-    finding.runners_up = _runners_up([each for each in rivals if each is not best])
+    finding.runners_up = _runners_up([each for each in rivals if each.family.members != best.family.members])
     finding.doubt(stake, scaling.doubt(signal))
     if flag := validity_flag(best.family.members):
         finding.options["valid_when"] = flag
@@ -89,7 +89,7 @@ def found(key: str, best: Weighed, rivals: list[Weighed], scaling: Scaling, stak
 def _runners_up(rivals: list[Weighed]) -> list[str]:
     """Each with what told against it. Of those that were refused, only the ones that a reader might expect."""
     shown = [
-        f"{each.family.label} ({each.objections[-1] if each.objections else 'less speaks for it'})"
+        f"{each.family.label} ({each.objection[1]})"
         for each in ranked(rivals)
         if each.family.quantity and (not each.refused or each.family.name.meaning & OF_BATTERY)
     ]

@@ -27,10 +27,10 @@ def start_up_values(raws: Sequence[Trace], signal: Signal, scaling: Scaling, jum
         begun_s = [raw.time_s[0] for raw in raws if len(raw.value) and raw.value[0] == start]
         left = [(each, first_s) for each, first_s in zip(others, begun_s, strict=True) if len(each.value) > 1]
         is_round = start == 0 or (count > 1 and abs(scaling.of(signal, start) * 20 % 1 - 0.5) > 0.499)
-        if is_round and left and all(each.time_s[0] - first_s < _BOOT_S for each, first_s in left):
-            nearest = min(np.abs(each.value - start).min() for each, _ in left)
-            if nearest * scaling.step(signal) >= jump:
-                found.append(int(start))
+        brief = left and all(each.time_s[0] - first_s < _BOOT_S for each, first_s in left)
+        nearest = min((np.abs(each.value - start).min() for each, _ in left), default=0.0)
+        if is_round and brief and nearest * scaling.step(signal) >= jump:
+            found.append(int(start))
     return found
 
 
@@ -39,10 +39,9 @@ def stray_value(values: Trace, apart: float) -> float | None:
     distinct = np.unique(values.value)
     if len(distinct) > 1:
         for extreme, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
-            if np.abs(others - extreme).min() > max(5 * np.ptp(others), apart):
-                # Of two values, the placeholder is the larger.
-                if len(others) > 1 or abs(extreme) > abs(others[0]):
-                    return float(extreme)
+            may_be = len(others) > 1 or abs(extreme) > abs(others[0])  # of two values, it is the larger
+            if may_be and np.abs(others - extreme).min() > max(5 * np.ptp(others), apart):
+                return float(extreme)
     return None
 
 

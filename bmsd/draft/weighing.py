@@ -10,6 +10,7 @@ from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
+_UNTIED: Final = "nothing ties it to the battery, and the database is of other devices too"
 
 
 @dataclass
@@ -17,16 +18,16 @@ class Weighed:
     family: Family
     score: float = 0.0
     reasons: list[str] = field(default_factory=list)
-    objections: list[str] = field(default_factory=list)
+    objection: tuple[float, str] = (0.0, "less speaks for it")  # the weightiest
 
     def add(self, applies: object, points: float, reason: str) -> None:
-        if applies:
+        if applies and not self.refused:
             self.score += points
-            (self.reasons if points > 0 else self.objections).append(reason)
+            self.reasons += [reason] * (points > 0)
+            self.objection = min(self.objection, (points, reason))
 
     def refuse(self, applies: object, reason: str) -> None:
-        if applies and not self.refused:
-            self.score, self.objections = -math.inf, [reason]
+        self.add(applies, -math.inf, reason)
 
     @property
     def refused(self) -> bool:
@@ -52,7 +53,7 @@ def as_cell_voltages(family: Family) -> Weighed:
     weighed.add((own | family.around | family.sender) & OF_BATTERY & ~Word.CELL, 1, "it comes from the battery")
     weighed.add(own & (Word.SHUNT | Word.LINK), -3, "it is named for the pack's terminals")
     weighed.add(Word.TEMPERATURE in family.around and Word.VOLTAGE not in family.around | own, -2, "among temperatures")
-    weighed.add(True, -1.5, "a name alone does not make a cell")
+    weighed.score -= 1.5  # voltages are many, so it takes more to be a cell
     _add_size(weighed)
     return weighed
 
@@ -75,16 +76,26 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
         weighed.refuse(own & (Word.ELECTRONICS | Word.SHUNT) or Word.SHUNT in family.around, "of the electronics")
         numbered = name_of(family.first.message.name).numbered and _spread(family)  # one message for each board
         weighed.add(Word.ELECTRONICS in family.around and not numbered, -2.5, "its message is of the electronics")
-        weighed.add(Word.ELECTRONICS in family.comment and Word.CELL not in family.comment, -2.5, "so says its comment")
+        weighed.add(
+            Word.ELECTRONICS in family.comment and Word.CELL not in family.comment,
+            -2.5,
+            "its comment speaks of the electronics",
+        )
     weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
-    weighed.add(Word.CELL in own, 2.5, "the name says cell")
-    weighed.add(Word.CELL not in own and own & (Word.PACK | Word.BMS), 1.5, "the name says battery")
+    is_summary = own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY
+    # A summary that is named for the cells must not outweigh the sensors that it sums up.
+    weighed.add(Word.CELL in own, 1 if is_summary else 2.5, "the name says cell")
+    weighed.add(
+        Word.CELL not in own and own & (Word.PACK | Word.BMS), 0.75 if is_summary else 1.5, "the name says battery"
+    )
     weighed.add(own & OF_BATTERY == Word.MODULE, 0.75, "the name says module")
     weighed.add((family.around | family.sender | family.comment) & OF_BATTERY, 1, "it comes from the battery")
     if cells and (theirs := _senders(cells)) and (senders := _senders(family)):
         weighed.add(senders & theirs, 0.5, "its sender sends the cell voltages")
         weighed.add(not (senders & theirs or family.sender & OF_BATTERY), -2, "its sender sends no cell voltages")
-    if own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY:
+    beside_cells = cells and (_senders(cells) & _senders(family) or cells.first.message is family.first.message)
+    weighed.add(_is_untied(family) and not beside_cells, -3, _UNTIED)
+    if is_summary:
         weighed.add(own & EXTREME, 0.25, "it is an extreme of the pack")
         weighed.add(Word.AVERAGE in own, -0.5, "an average hides a hot cell")
     else:
@@ -97,7 +108,9 @@ def as_current(family: Family) -> Weighed:
     weighed, own = _as_pack_reading(family), family.name.meaning
     first, *others = family.name.stem or [""]
     means_present = first == "current" and (family.name.unknown or {"state", "status"} & set(others))
-    weighed.add(means_present and is_raw(family.first.signal) and is_unitless(family.first.signal), -3, "it may be no current")
+    weighed.add(
+        means_present and is_raw(family.first.signal) and is_unitless(family.first.signal), -3, "it may be no current"
+    )
     weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
     weighed.add(len(own & (Word.CHARGE | Word.DISCHARGE)) == 1, -2, "it may be a limit, or of one direction only")
     return weighed
@@ -121,6 +134,7 @@ def _as_pack_reading(family: Family) -> Weighed:
     weighed.add(Word.PACK not in own and own & (Word.BMS | Word.SHUNT), 1.5, "it is named for the BMS or a shunt")
     nearby = family.around | family.sender | family.comment
     weighed.add(nearby & (Word.PACK | Word.BMS | Word.SHUNT), 1, "it comes from the battery")
+    weighed.add(_is_untied(family), -1.5, _UNTIED)
     weighed.add(Word.LINK in own, -1.5, "it may lie behind the contactors")
     weighed.add(Word.ELECTRONICS in own, -2.5, "it may be of the electronics")
     weighed.add(Word.AVERAGE in own, -1, "an average")
@@ -149,7 +163,11 @@ def _as_reading(family: Family) -> Weighed:
     foreign = Word.LOW_VOLTAGE | Word.OTHER_DEVICE
     weighed.add(family.sender & foreign and not family.sender & Word.BMS, -2.5, "another device sends it")
     weighed.add(Word.LOW_VOLTAGE in family.comment, -4, "its comment speaks of the low-voltage supply")
-    weighed.add(Word.OTHER_DEVICE in family.comment and not family.comment & OF_BATTERY, -2, "so says its comment")
+    weighed.add(
+        Word.OTHER_DEVICE in family.comment and not family.comment & OF_BATTERY,
+        -2,
+        "its comment speaks of another device",
+    )
     weighed.add(Word.SETTING in around, -1 if is_cells else -2.5, "its message holds limits or commands")
     weighed.add(around & (Word.DERIVED | Word.DIAGNOSIS | Word.VARIANT), -0.75, "its message holds derived figures")
     return weighed
@@ -161,6 +179,11 @@ def _add_size(weighed: Weighed) -> None:
         weighed.add(True, 1 + min(len(family.members) / _A_PACKFUL, 1.5), f"there are {len(family.members)} alike")
     elif family.indices:
         weighed.add(True, 1.5, f"{' and '.join(family.indices)} may number them")
+
+
+def _is_untied(family: Family) -> bool:
+    said = family.name.meaning | family.around | family.sender | family.comment
+    return family.among_others and not said & (OF_BATTERY | Word.SHUNT)
 
 
 def _senders(family: Family) -> set[str]:

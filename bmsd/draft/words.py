@@ -45,14 +45,14 @@ _VOCABULARY: Final = {
     Word.CURRENT: "i ma current curr cur crnt amp ampere amperage idc strom courant corriente corrente stroom 电流",
     Word.TEMPERATURE: "t temp tmp temperature temperatur temperatura temperatuur therm thermistor thermocouple ntc"
     " degc celsius 温度",
-    Word.CELL: "cell cel brick tap zell zelle zellen cellule celda cella celula 单体 电芯",
+    Word.CELL: "cell cel bcell monomer brick tap zell zelle zellen cellule celda cella celula 单体 电芯",
     Word.VOLTAGE | Word.CELL: "cv vc",
     Word.PAGE: "group grp page block row",
     Word.MODULE: "module modul mod segment seg stack bank node slave cmu cmc csc lmu bmb afe ltc 模组",
     Word.PACK: "pack batt bat batter battery batterie bateria accu akku accumulator hv hvb ts tractive total tot sum"
     " summed gesamt main string ess ress traction 总 电池",
     Word.BMS: "bms bmu bmc ams bps bcu becm lb lbc sme acc acu orion",
-    Word.SHUNT: "shunt ivt isa lem cab hall",
+    Word.SHUNT: "shunt ivt isa lem cab hall meter",
     Word.LINK: "bus link precharge vehicle output out input terminal",
     Word.LOWEST: "min minimum low lowest lo coldest 最低 最小",
     Word.HIGHEST: "max maximum high highest hi hottest 最高 最大",
@@ -95,7 +95,7 @@ _CASES: Final = (re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+"), re.compile(r"[A-Z]
 _RUNS: Final = re.compile("|".join([r"[A-Za-z]+|\d+", *(word for word in _MEANINGS if not word.isascii())]))
 _SUPPLY: Final = re.compile(r"(?<!\d)(12|24|5)[ _]?v(?![a-z]*ge)|3v3|kl[ _]?(15|30)|(?<![a-z])t30", re.IGNORECASE)
 _MISSPELT: Final = (
-    (re.compile(r"temp[aer]{1,4}t?(u?re?s?)?"), "temperature"),
+    (re.compile(r"temp[aer]{2,4}t?(u?re?s?)?"), "temperature"),
     (re.compile(r"th?erm[aio]st[eo]rs?"), "thermistor"),
     (re.compile(r"cur+[ae]nts?"), "current"),
     (re.compile(r"vol[at]{1,2}ges?"), "voltage"),

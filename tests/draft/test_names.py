@@ -60,7 +60,23 @@ def test_the_packs_own_signals_win_and_the_losers_are_named(tmp_path):
         "pack_voltage": "Pack_Inst_Voltage",
     }
     for told in (result.text, "\n".join(result.remarks)):
-        assert "BusVoltage (it may lie behind the contactors)" in " ".join(told.replace("#", "").split())
+        assert "BMS_Pack.BusVoltage (it may lie behind the contactors)" in " ".join(told.replace("#", "").split())
+
+
+def test_in_a_vehicles_database_a_signal_needs_a_tie_to_the_battery(tmp_path):
+    vehicle = {name: {f"{name}Speed": RAW} for name in ("Motor", "Pump", "Fan")}
+    rear = {"Thermistor{1..4}": C, "Current": A}
+    assert mapped(drafted(database(tmp_path, {"Rear": rear, **vehicle, **CELLS}))[1]).keys() == {"cell_voltage"}
+    assert mapped(drafted(database(tmp_path, {"Rear": rear, **CELLS}))[1]).keys() == {
+        "cell_voltage",
+        "temperature",
+        "current",
+    }
+
+
+def test_single_sensors_are_preferred_to_their_extremes(tmp_path):
+    _, content = drafted(database(tmp_path, {"BMS_Heat": {"CellTemp{Min,Max}": C, "NTC{1..4}": C}, **CELLS}))
+    assert mapped(content)["temperature"] == "NTC{1..4}"
 
 
 def test_of_voltages_that_nothing_tells_apart_none_is_taken(tmp_path):

@@ -39,7 +39,7 @@ def discharge(folder, cells, current, others=(), per_volt=1, per_ampere=1):
         ("Cell {1..4}", "Current (mA)", "Temp 1", "Pack Voltage", 1000, 1000),
         ("U_Zelle_{01..04}", "Strom", "Temperatur", "U_Batt", 1000, -1),
         ("cellVoltages[{0..3}]", "packCurrent", "cellTemps[0]", "packVoltage", 1, -1000),
-        ('ch\\{1..4}', "amps", "temp", "total_v", 1, 1),
+        ("ch\\{1..4}", "amps", "temp", "total_v", 1, 1),
         ("单体电压{1..4}", "总电流", "温度1", "总电压", 1, 1),
     ],
 )
