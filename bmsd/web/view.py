@@ -21,6 +21,7 @@ from bmsd.records.measurements import Channels, Input
 from bmsd.records.obstacles import REMEDIES, Obstacle
 from bmsd.records.snapshot import Snapshot
 from bmsd.store.database import Entry
+from bmsd.web.unmonitored import ESSENTIAL, unmonitored_diagnoses, unmonitored_subjects
 
 CELL_VIEWS: Final = ("voltage", "soc", "capacity", "resistance", "temperature")
 
@@ -66,14 +67,14 @@ def _words(member: Enum) -> str:
     return member.name.lower().replace("_", " ")
 
 
-def _limits(limits: Limits) -> list[dict[str, Any]]:
+def _limits(limits: Limits, numbered: bool) -> list[dict[str, Any]]:
     columns = zip(limits.current_a, limits.power_w, limits.constraint, limits.cell, strict=True)
     return [
         {
             "a": known(current_a),
             "kw": known(power_w / 1e3),
             "by": _words(Constraint(constraint)),
-            "cell": cell_number(cell),
+            "cell": cell_number(cell) if numbered else None,
         }
         for current_a, power_w, constraint, cell in columns
     ]
@@ -109,6 +110,7 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
     snapshot = reading.snapshot
     measured, estimated, health, commands = snapshot.measured, snapshot.estimated, snapshot.health, snapshot.commands
     faults, voltage_v = standing_faults(snapshot), pack_voltage_v(snapshot)
+    subjects = unmonitored_subjects(snapshot.faults)
     for fault in faults:
         fault["freeze_frame"] = described(entry.freeze_frame) if (entry := last_raised.get(fault["name"])) else []
     figures = {
@@ -153,11 +155,16 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "relays": _relays(snapshot, config.in_control),
         "charging": _words(commands.charge_state),
         "thermal": "cooling" if commands.cooling else "heating" if commands.heating else "idle",
-        "limits": {"discharge": _limits(commands.discharge), "charge": _limits(commands.charge)},
+        "limits": {
+            side: _limits(getattr(commands, side), not measured.extremes_only) for side in ("discharge", "charge")
+        },
         "cells": {name: known(column) for name, column in cell_views(snapshot).items()},
         "bleeding": commands.bleed[measured.numbered_cells].tolist(),
         "faults": faults,
         "not_monitored": snapshot.faults.states.count(FaultState.NOT_MONITORED),
+        "unmonitored": {"subjects": subjects, "diagnoses": unmonitored_diagnoses(snapshot.faults)},
+        "lacks_essentials": not ESSENTIAL.isdisjoint(subjects),
+        "extremes_only": measured.extremes_only,
         "not_assessable": not_assessable(health),
         "diagnoses": len(snapshot.faults.table),
         "loop": {
