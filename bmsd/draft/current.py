@@ -88,7 +88,10 @@ def _in_log(
         option, raw = option._replace(signed=True, direction=None), as_signed(sample.trace(located), signal)
     if len(raw.value) and not stated_scaling(signal, Word.CURRENT):
         # The coarsest unit in which the current is possible. Counts go by tens, and a table's units by thousands.
-        peak = np.quantile(np.abs(raw.value * signal.scale + signal.offset), 0.98)
+        sent = scaled(raw, signal, Scaling(Word.CURRENT, 1.0))
+        placeholder = stray_value(sent, _STRAY_A)
+        is_reading = (sent.value != placeholder) | (len(np.unique(sent.value)) < 3 or placeholder != sent.value[0])
+        peak = np.quantile(np.abs(sent.value[is_reading]), 0.98)
         factors = (1.0, 0.1, 0.01, 1e-3) if is_raw(signal) and signal.length <= 16 else (option.scaling.factor, 1e-3)
         factor = next((each for each in factors if peak * each < 0.4 * ABSURD_A), factors[-1])
         option = option._replace(scaling=Scaling(Word.CURRENT, factor))

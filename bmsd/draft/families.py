@@ -69,7 +69,40 @@ def families_in(catalogue: Catalogue) -> list[Family]:
             quantity = agreed.get(_build(each.signal), quantity)
         alike[quantity, (name.stem, name.numbered, foreign)].append(each)
     others = sum(Word.OTHER_DEVICE in name_of(each.name).meaning for each in catalogue.messages) > _FEW_MESSAGES
-    return [_family(members, kind, others) for (kind, _), group in alike.items() for members in _by_message(group)]
+    groups = [(kind, members) for (kind, _), group in alike.items() for members in _by_message(group)]
+    return [_family(members, kind, others) for kind, members in _joined(groups)]
+
+
+def _joined(groups: list[tuple[Word, list[Located]]]) -> list[tuple[Word, list[Located]]]:
+    """`Cell_13_Voltage` carries on from `CellVolt12`: the same build and meaning, and numbers that the other lacks."""
+    joined: list[tuple[Word, list[Located]]] = []
+    first_of_kind: dict[object, list[Located]] = {}
+    for quantity, members in groups:
+        signal, message = members[0].signal, members[0].message
+        subject = {
+            word
+            for word in name_of(signal.name).stem
+            if name_of(word).meaning & ~(QUANTITY | Word.FILLER) or name_of(word).unknown
+        }
+        kind = (
+            quantity,
+            frozenset(subject),
+            _build(signal)[1:],
+            signal.unit,
+            len(_numbers(members[0])),
+            name_of(message.name).stem,
+        )
+        earlier = first_of_kind.setdefault(kind, members)
+        both = earlier + members
+        if earlier is not members and _numbers(members[0]) and len(set(map(_numbers, both))) == len(both):
+            earlier[:] = sorted(both, key=_numbers)
+        else:
+            joined.append((quantity, members))
+    return joined
+
+
+def _numbers(located: Located) -> tuple[int, ...]:
+    return tuple(number for word, number in natural(located.signal.name) if not word)
 
 
 def _build(signal: Signal) -> tuple[object, ...]:

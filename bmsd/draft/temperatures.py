@@ -104,7 +104,9 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         typical = np.array([scaled(raw, its, scaling).typical for raw, its in sent])
         usual = (typical >= _USUAL_C[0]) & (typical <= _USUAL_C[1])
         # Unused slots may be most of them, so a stated unit needs only one sensor to bear it out.
-        if usual.any() and (scaling == stated_scaling(signal, Word.TEMPERATURE) or usual.mean() > 0.3):
+        # A finer scale must not make a frost out of the placeholder -40.
+        likely = usual & ((typical > 0) | (scaling == _scalings(signal)[0]))
+        if likely.any() and (scaling == stated_scaling(signal, Word.TEMPERATURE) or likely.mean() > 0.3):
             break
     else:
         # An overheated pack is not to be explained away.

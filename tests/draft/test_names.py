@@ -79,6 +79,11 @@ def test_single_sensors_are_preferred_to_their_extremes(tmp_path):
     assert mapped(content)["temperature"] == "NTC{1..4}"
 
 
+def test_a_family_goes_on_under_another_spelling(tmp_path):
+    messages = {"Cells1": {"CellVolt{1..2}": V, "Cell_3_Voltage": V}, "Cells2": {"CellVolt4": V, "CellAdjusted5": V}}
+    assert mapped(drafted(database(tmp_path, messages))[1])["cell_voltage"] == "CellVolt{1..2} Cell_3_Voltage CellVolt4"
+
+
 def test_of_voltages_that_nothing_tells_apart_none_is_taken(tmp_path):
     result, content = drafted(database(tmp_path, {"IVT_Result": {"IVT_U{1..3}": PACK_V}, **CELLS}))
     assert "pack_voltage" not in mapped(content)

@@ -73,6 +73,14 @@ def test_a_column_may_give_the_direction(tmp_path):
     assert (summary["current_min_a"], summary["current_max_a"]) == (-10, 50)
 
 
+def test_placeholders_are_not_scaled_into_readings(tmp_path):
+    rows = [f"{row},3.71,3.72,-40,{row if row else -3276.8}" for row in range(5)]
+    (tmp_path / "pack.csv").write_text("\n".join(["time_s,v1,v2,temperature,current", *rows]))
+    _, content = drafted(None, tmp_path / "pack.csv")
+    summary = bmsd.replay(tmp_path / "pack.csv", config=tmp_path / "pack.toml", keep_tables=False).summary
+    assert ("temperature" in content["signals"], summary["current_min_a"], summary["current_max_a"]) == (False, 1, 4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("car", "cells", "nominal_ah"), [("car2", 88, 111), ("car4", 87, 130)])
 def test_a_cars_telemetry_shows_its_capacity(data, tmp_path, car, cells, nominal_ah):
