@@ -13,6 +13,7 @@ from bmsd.draft.finding import (
     Finding,
     Stake,
     found,
+    mark_start_up_floor,
     not_found,
     possible,
     raw_trace,
@@ -213,6 +214,7 @@ def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1
     first = start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V)
+    mark_start_up_floor(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
         for raw, slot in zip(option.raws, option.slots, strict=False)

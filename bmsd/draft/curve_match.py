@@ -11,7 +11,7 @@ from bmsd.kernels.arrays import Floats
 
 _SECONDS_PER_HOUR: Final = 3600.0
 _SILENCE_S: Final = 30.0
-_POINTS, _LEAST_POINTS = 300, 30
+_POINTS, _LEAST_POINTS = 120, 30
 _MOST_SWINGS: Final = 7
 _LAG_S: Final = 60.0
 _SOC_STEP: Final = 0.01
@@ -21,7 +21,7 @@ _OF_MEASURED: Final = np.array([(0.5, 1.3), (0.0, 1.0)])  # the same, as shares 
 
 
 class Swing(NamedTuple):
-    """A part of a log without a silence, in a few hundred points."""
+    """A part of a log without a silence, in about a hundred points."""
 
     charge_ah: Floats  # above the emptiest point
     loads_a: Floats  # [prompt and lagged, point]

@@ -113,6 +113,16 @@ def default_placeholders(signal: Signal) -> list[int]:
     return [] if signal.is_float or signal.length < _PLACEHOLDER_BITS else [raw_range(field_of(signal))[1]]
 
 
+def mark_start_up_floor(finding: Finding, start_up: list[int], signal: Signal, scaling: Scaling) -> None:
+    """The core knows round start-up values. A raw zero that an offset turns into an odd one must be declared."""
+    floor, kind = scaling.of(signal, 0), _KINDS[scaling.quantity]
+    if 0 in start_up and signal.offset and not signal.is_signed and kind.low <= floor <= kind.high:
+        finding.options["invalid"] = [0, *default_placeholders(signal)]
+        finding.reasons.append(
+            f"It begins at {floor:.4g} {kind.unit}, the end of its range, which counts as no reading."
+        )
+
+
 def raw_trace(sample: LogSample, located: Located, valid_when: str = "") -> Trace:
     """Without what the signal itself marks as no value."""
     trace = sample.trace(located)

@@ -103,6 +103,7 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
     weighed.add(option.cut_off, -1.5, "at times it is cut off from the cells")
     weighed.add(len(raw.value) > 20 and not np.ptp(raw.value), -0.5, "it never moves")
     weighed.add(raw.timing.usual_gap_s > 1, -0.5, "it comes seldom")
+    weighed.add(raw.timing.longest_gap_s > 1 + 10 * raw.timing.usual_gap_s, -0.5, "it drops out")
     return option
 
 

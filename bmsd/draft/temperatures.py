@@ -12,6 +12,7 @@ from bmsd.draft.finding import (
     Finding,
     Stake,
     found,
+    mark_start_up_floor,
     not_found,
     possible,
     raw_trace,
@@ -120,6 +121,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         finding.options["signed"] = True
         finding.doubt(Stake.DETAIL, f"{signal.name} wraps around below zero, so it is read as signed.")
     first = start_up_values(raws, signal, scaling, _BOOT_JUMP_K)
+    mark_start_up_floor(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
         for raw, slot in zip(raws, slots, strict=True)

@@ -36,6 +36,26 @@ def test_init_drafts_a_configuration_that_loads(data, tmp_path, dbc, log, cells,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("database", "counts", "names"),
+    [
+        ("teams/zips.dbc", (90, 45), ("pack_current", "pack_voltage")),
+        ("teams/marvel.dbc", (120, 64), ("Pack_Current", "Pack_Voltage")),
+        ("teams/lhr.dbc", (32, 32), (None, "Main_Battery_Voltage")),
+        ("teams/lhr_day.dbc", (32, 32), ("Current", "Pack_Voltage")),
+        ("teams/orion_gryphon.dbc", (2, 2), (None, "Pack_Inst_Voltage")),
+        ("volt/Volt_BMS.dbc", (96, 16), (None, None)),
+    ],
+)
+def test_teams_databases_give_their_own_signals(data, tmp_path, database, counts, names):
+    """The expected signals are model-labelled, from reading each file."""
+    (tmp_path / "draft.toml").write_text(text := draft([data / "can" / database], [], tmp_path).text)
+    measured, signals = Sensors(load_config(tmp_path / "draft.toml")).measured, tomllib.loads(text)["signals"]
+    assert (len(measured.cell_voltage.value), len(measured.temperature.value)) == counts
+    assert tuple(signals.get(key, {}).get("name") for key in ("current", "pack_voltage")) == names
+
+
+@pytest.mark.slow
 def test_init_and_replay_lead_from_a_strangers_files_to_their_figures(bmsd, data, tmp_path):
     dbc, log = data / "can/frontera/stellantis_smartcar.dbc", data / "can/frontera/ccs_charging.log.gz"
     arguments = "init", "--dbc", dbc, "--log", log, "--out", tmp_path / "pack.toml"

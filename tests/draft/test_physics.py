@@ -198,6 +198,13 @@ def test_a_hot_sensor_stays_and_an_open_one_goes(tmp_path):
     assert mapped(drafted(dbc, log(dbc, drive(more=more)))[1])["temperature"] == "CellTemp{1..3} CellTemp5"
 
 
+def test_a_thermistor_that_starts_at_the_end_of_its_range_is_no_frost(tmp_path):
+    dbc = database(tmp_path, {**PACK, "Heat": {"CellTemp1": ("degC", 0.5, 8)}})
+    dbc.write_text(dbc.read_text().replace("(0.5,0)", "(0.5,-33)"))
+    _, _, summary = replayed(dbc, drive(5, more=lambda time_s: [("Heat", {"CellTemp1": 21 if time_s > 1 else -33})]))
+    assert summary["temperature_min_c"] == 21
+
+
 def test_a_timeout_suits_slow_frames_but_does_not_hide_a_dropout(tmp_path):
     dbc = database(tmp_path, {**PACK, "Heat": {"CellTemp1": C}})
     rows = drive(100, more=lambda time_s: [("Heat", {"CellTemp1": 20})] * int(time_s % 15 == 0))

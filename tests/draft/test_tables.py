@@ -82,9 +82,12 @@ def test_placeholders_are_not_scaled_into_readings(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("car", "cells", "nominal_ah"), [("car2", 88, 111), ("car4", 87, 130)])
-def test_a_cars_telemetry_shows_its_capacity(data, tmp_path, car, cells, nominal_ah):
-    (tmp_path / "car.csv.gz").symlink_to(data / f"packs/road_cars/{car}.csv.gz")
+@pytest.mark.parametrize(
+    ("table", "cells", "nominal_ah"),
+    [("road_cars/car2", 88, 111), ("road_cars/car4", 87, 130), ("leaf_modules/discharge_1_0c", 6, 65)],
+)
+def test_a_real_table_shows_its_capacity(data, tmp_path, table, cells, nominal_ah):
+    (tmp_path / "car.csv.gz").symlink_to(data / f"packs/{table}.csv.gz")
     _, content = drafted(None, tmp_path / "car.csv.gz")
     assert (content["pack"]["series"], content["signals"]["current"]["positive"]) == (cells, "discharge")
     assert content["pack"]["cell_capacity_ah"] == pytest.approx(nominal_ah, rel=0.2)
