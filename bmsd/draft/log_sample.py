@@ -19,7 +19,7 @@ from bmsd.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames, joined
 _BATCH: Final = 50_000
 _KEPT, _KEPT_OF_A_PAGE = 1 << 14, 1 << 12
 _MOST_PAGES: Final = 2048
-_FINEST_S: Final = 2.0**-6
+_FINEST_S, _COARSEST_S = 2.0**-6, 16.0
 _LONG_GAPS, _MOST_AVERAGED = 3, 48
 _IS_EXTENDED: Final = 1 << 32
 
@@ -67,14 +67,20 @@ class _Rows(NamedTuple):
         return _Rows(self.time_s[kept], self.length[kept], self.data[kept])
 
 
+def _concatenated(parts: list[_Rows]) -> _Rows:
+    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 class _Page:
     """The frames of one message that share their multiplexers' and indices' values.
 
     Once there are too many, only the first in each step of a time grid stays. All pages have the same grid, or a finer
-    one, so readings that were taken together stay together.
+    one, so readings that were taken together stay together. A grid that is too coarse to count charge by is
+    used only for what comes later, so a log of months keeps its first days in detail.
     """
 
     def __init__(self, most: int) -> None:
+        self._first_days: list[_Rows] = []
         self._parts: list[_Rows] = []
         self._most, self._kept, self._grid_s = most, 0, 0.0
         self._frames, self._gaps, self._gaps_s, self._longest_s = 0, 0, 0.0, np.zeros(_LONG_GAPS)
@@ -82,9 +88,7 @@ class _Page:
 
     @property
     def rows(self) -> _Rows:
-        if len(self._parts) > 1:
-            self._parts = [_Rows(*map(np.concatenate, zip(*self._parts, strict=True)))]
-        return self._parts[0]
+        return _concatenated(self._first_days + self._parts)
 
     @property
     def timing(self) -> Timing:
@@ -98,12 +102,16 @@ class _Page:
         self._gaps_s += gaps_s.sum()
         self._longest_s = np.sort(np.concatenate([self._longest_s, gaps_s[gaps_s > self._longest_s[0]]]))[-_LONG_GAPS:]
         self._last_s, self._last_run = time_s[-1], runs[-1]
-        self._parts.append(rows.where(self._opens_a_step(time_s)) if self._grid_s else rows)
-        self._kept += len(self._parts[-1].time_s)
+        rows = rows.where(self._opens_a_step(time_s)) if self._grid_s else rows
+        self._parts += [rows] * bool(len(rows.time_s))
+        self._kept += len(rows.time_s)
         while self._kept > self._most:
-            self._grid_s = max(2 * self._grid_s, _FINEST_S)
-            self._parts = [self.rows.where(self._opens_a_step(np.concatenate([[-1e9], self.rows.time_s])))]
-            self._kept = len(self.rows.time_s)
+            rows, self._grid_s = _concatenated(self._parts), max(2 * self._grid_s, _FINEST_S)
+            if self._grid_s > _COARSEST_S and not self._first_days:
+                self._first_days, rows = [rows.where(slice(self._most))], rows.where(slice(self._most, None))
+                self._most //= 4
+            self._parts = [rows.where(self._opens_a_step(np.concatenate([[-1e9], rows.time_s])))]
+            self._kept = len(self._parts[0].time_s)
 
     def _opens_a_step(self, time_s: Floats) -> Bools:
         """For each time but the first."""
@@ -160,7 +168,7 @@ class LogSample:
         ]
         if not pages:
             return Trace(np.zeros(0), np.zeros(0))
-        whole = [page.rows.where(page.rows.length >= needed) for page in pages]
+        whole = [rows.where(rows.length >= needed) for rows in (page.rows for page in pages)]
         time_s = np.concatenate([rows.time_s for rows in whole])
         raw = np.concatenate([_raw(signal, rows.data) for rows in whole])
         if len(pages) == 1:

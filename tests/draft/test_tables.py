@@ -32,6 +32,7 @@ def discharge(folder, cells, current, others=(), per_volt=1, per_ampere=1):
     return folder / "pack.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "current", "temperature", "voltage", "per_volt", "per_ampere"),
     [
@@ -59,6 +60,14 @@ def test_a_table_is_read_rightly_whatever_its_headings_and_units(
     assert content["pack"]["cell_capacity_ah"] == pytest.approx(40, rel=0.1)
     summary = bmsd.replay(table, config=tmp_path / "pack.toml", keep_tables=False).summary
     assert (summary["current_max_a"], summary["faults"]) == (pytest.approx(35), [])
+
+
+@pytest.mark.slow
+def test_a_year_of_short_trips_still_shows_the_capacity(tmp_path):
+    trip = np.loadtxt(discharge(tmp_path, ["v1", "v2", "v3", "v4"], "I"), delimiter=",", skiprows=1)
+    year = np.concatenate([trip + [43_200 * number, 0, 0, 0, 0, 0] for number in range(730)])
+    np.savetxt(tmp_path / "pack.csv", year, "%.9g", ",", header="time_s,I,v1,v2,v3,v4", comments="")
+    assert drafted(None, tmp_path / "pack.csv")[1]["pack"]["cell_capacity_ah"] == pytest.approx(40, rel=0.1)
 
 
 def test_a_column_may_give_the_direction(tmp_path):
