@@ -26,7 +26,7 @@ _KINDS: Final = ((r"\b(?:ext|xtd|x\b|eff)", EXTENDED), (r"\b(?:rtr|remote)", REM
 
 def header_in(head: Sequence[str], source: Source) -> tuple[int, Columns] | None:
     """The headings under which most rows are frames, with their line. Some programs write one row for each protocol."""
-    best, most = None, -1
+    best, most = None, (-1, 0)
     headers = ((number, columns) for number, line in enumerate(head, start=1) for columns in columns_in(line))
     for number, columns in islice(headers, _MOST_HEADERS):
         if columns.hold_measurements:
@@ -37,8 +37,8 @@ def header_in(head: Sequence[str], source: Source) -> tuple[int, Columns] | None
             with suppress(*DAMAGE):
                 read += bool(rows.frame(line))
         only_headings = not lines and columns.times and columns.separator != " "
-        if read >= most and (4 * read > len(lines) or only_headings):
-            best, most = (number, columns), read
+        if (read, number) > most and (4 * read > len(lines) or only_headings):
+            best, most = (number, columns), (read, number)
     return best
 
 
@@ -68,7 +68,7 @@ def read_csv_log(source: Source, header_line: int, columns: Columns) -> Iterator
 
 
 def _is_no_row(line: str) -> bool:
-    return not line.strip(' \t,;|"-=\x1a') or line.startswith(("#", "//"))
+    return not line.strip(' \t,;|"-=\x1a') or line.startswith(("# ", "##", "//")) or line == "#"
 
 
 class Rows:
@@ -143,7 +143,7 @@ class Rows:
             return forwards, len(set(times)), columns.headings[place].per_second is not None
 
         place = max(columns.times, key=merit)
-        texts = [text for text in self._texts([place]) if text[-1:].isdigit() or ":" in text]
+        texts = [text for text in self._texts([place]) if re.match(r"-?\d", text) or ":" in text]
         if are_clock_times(texts):
             date_at = columns.at.get("date", place)
             dates = sum(bool(re.fullmatch(r"\d+[-/.]\w+[-/.]\d+", text)) for text in self._texts([date_at]))
@@ -182,4 +182,6 @@ class Rows:
 
 
 def _text(row: list[str], places: list[int]) -> str:
+    if len(places) == 1 and places[0] < len(row):
+        return row[places[0]].strip()
     return " ".join([row[place].strip() for place in places if place < len(row)]).rstrip()

@@ -14,7 +14,7 @@ from bmsd.errors import InputError, suggestion
 from bmsd.files.pack_table.source import Batch, Source
 from bmsd.files.pack_table.time_headings import PLAINLY, time_rank, time_unit_in
 from bmsd.files.pack_table.values import Values, moments_as_s
-from bmsd.files.tables.dates import DAY_S, YEAR_FIRST, clock, date_order, is_date, moment, moments_s
+from bmsd.files.tables.dates import DAY_S, clock, date_order, guess_of_order, is_date, moment, moments_s
 from bmsd.files.tables.notation import is_missing, number, unit_of_cells
 from bmsd.files.tables.options import TableOptions
 from bmsd.files.tables.rows import BadRows
@@ -25,7 +25,9 @@ from bmsd.kernels.arrays import Floats
 
 _UNIX_YEARS_S: Final = (946_684_800, 4_102_444_800)  # 2000 to 2100
 _UNIT_NAMES: Final = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_CALENDAR: Final = ("year|jahr|年", "month|monat|月", "day|tag|日", "hours?|stunde|时", "minutes?|min|分", "seconds?|sec|sekunde|秒")  # fmt: skip
+_CALENDAR: Final = (
+    "year|jahr|年", "month|monat|月", "day|tag|日", "hours?|stunde|时", "minutes?|min|分", "seconds?|sec|sekunde|秒",
+)  # fmt: skip
 _MIDNIGHT: Final = re.compile(r"[T ]00:00:00[.0]*$")
 _VALUES_SNIFFED: Final = 20
 _DATES_COMPARED: Final = 40
@@ -61,12 +63,15 @@ class _Candidate(NamedTuple):
 class TimeColumn:
     def __init__(self, source: Source, options: TableOptions, values: Values) -> None:
         self._source, self._options, self._values = source, options, values
-        self._chosen = chosen = _choose(source, options.time, values.mark)
+        chosen = _choose(source, options.time, values.mark)
+        self._kind = chosen.kind
         self.positions, self.position = chosen.positions, chosen.positions[-1]
         self.heading = source.headings[self.position]
         self.is_count = chosen.kind is _Kind.COUNT
         self.guesses: list[str] = []
         self.unit_guessed: str | None = None
+        self.order_guessed: str | None = None
+        self.dates: list[str] = []  # the first few, as they are written
         if not options.time and not time_rank(self.heading) and chosen.kind is not _Kind.MOMENT:
             self.guesses.append(f"`{self.heading}` is taken for the time. `time` under [table] names another column.")
         values.look_further(self.position)
@@ -77,10 +82,11 @@ class TimeColumn:
         if chosen.kind is _Kind.COUNT:
             self._settle_unit(np.array([number(text, values.mark, self._cell_unit) for text in chosen.texts]))
         elif chosen.kind is _Kind.CLOCK:
-            self._settle_clock()
+            self._settle_clock(chosen.texts)
         else:
-            self._settle_dates()
-        self.newest_first = np.sum(chosen.steps < 0) > max(2 * np.sum(chosen.steps > 0), chosen.kind is _Kind.CLOCK)
+            self._settle_dates(chosen.texts)
+        back, forth = int(np.sum(chosen.steps < 0)), int(np.sum(chosen.steps > 0))
+        self.newest_first = back > max(2 * forth, int(chosen.kind is _Kind.CLOCK))  # one step back may be midnight
 
     def timed(self, batches: Iterator[Batch]) -> Iterator[tuple[Batch, Floats]]:
         """Each with its rows' times, which are NaN where they cannot be read."""
@@ -90,10 +96,9 @@ class TimeColumn:
             if self._period_s and len(known := np.flatnonzero(np.isfinite(time_s))):
                 # A time of day starts again at midnight, and a duration beyond a day does not.
                 shown_s = time_s[known]
-                steps_s = np.diff(shown_s, prepend=last_s) * (-1 if self.newest_first else 1)
-                turns = (steps_s < -self._period_s / 2) & (
-                    shown_s + np.maximum(-steps_s, 0) * (not self.newest_first) <= self._period_s
-                )
+                pairs = np.r_[last_s, shown_s[:-1]], shown_s
+                earlier_s, later_s = reversed(pairs) if self.newest_first else pairs
+                turns = (earlier_s - later_s > self._period_s / 2) & (earlier_s <= self._period_s)
                 added_s = passed_s + np.cumsum(turns) * self._period_s * (-1 if self.newest_first else 1)
                 time_s[known] += added_s
                 last_s, passed_s = shown_s[-1], added_s[-1]
@@ -104,12 +109,12 @@ class TimeColumn:
         return _joined([["" if cell is None else as_text(cell) for cell in column] for column in columns])
 
     def _seconds(self, batch: Batch) -> Floats:
-        if self._chosen.kind is _Kind.COUNT:
+        if self._kind is _Kind.COUNT:
             counts = self._values.floats(batch, self.position, self._cell_unit)[0]
             if self._serial:
                 return serial_dates_s(counts)
             return counts / round(1 / self._unit_s) if self._unit_s < 1 else counts * self._unit_s
-        if self._chosen.kind is _Kind.CLOCK:
+        if self._kind is _Kind.CLOCK:
             read = map(clock, self.texts(batch))
             return np.array(
                 [each.seconds * (self._unit_s if each.two_fields else 1) if each else math.nan for each in read]
@@ -140,8 +145,8 @@ class TimeColumn:
             return "s"
         return "ms" if step < 9e4 else "us" if step < 9e7 else "ns"
 
-    def _settle_clock(self) -> None:
-        texts, self._period_s = self._chosen.texts, DAY_S
+    def _settle_clock(self, texts: list[str]) -> None:
+        self._period_s = DAY_S
         if all(re.fullmatch(r"\d+:\d+[.,]\d+", text) for text in texts[:_VALUES_SNIFFED]):
             self._period_s = 3600.0
         elif all(each.two_fields for each in map(clock, texts) if each):
@@ -155,8 +160,8 @@ class TimeColumn:
     def _unit_needed(self, cause: str, example: str) -> InputError:
         return InputError(f"{self._source.place}: {cause}. Under [table], give its unit, as `time_unit = {example}`.")
 
-    def _settle_dates(self) -> None:
-        dates = _dates(self._chosen.texts)
+    def _settle_dates(self, texts: list[str]) -> None:
+        dates = _dates(texts)
         found = date_order(dates)
         if not found.proven and self._options.date_order:
             found = found._replace(likeliest=self._options.date_order, proven=True)
@@ -166,15 +171,15 @@ class TimeColumn:
                 dates |= _dates([*texts[:: len(texts) // 100 + 1], texts[-1]])
                 if (found := date_order(dates)).proven or len(dates) > _DATES_COMPARED:
                     break
-        self._order, first = found.likeliest, next(iter(dates))
+        self._order, self.dates, first = found.likeliest, list(dates), next(iter(dates))
         if not found.proven and not found.plausible:
             raise InputError(
                 f"{self._source.place}: in `{first}` under `{self.heading}`, the day or the month may come first. "
                 'Settle it with `date_order = "day_first"` or `date_order = "month_first"` under [table].'
             )
         if not found.proven:
-            other = "" if found.likeliest == YEAR_FIRST else " `date_order` under [table] settles it."
-            self.guesses.append(f"`{first}` is read with the {found.likeliest.replace('_', ' ')}.{other}")
+            self.order_guessed = found.likeliest
+            self.guesses.append(guess_of_order(first, found.likeliest))
 
 
 def _choose(source: Source, named: str | None, mark: str) -> _Candidate:
@@ -186,12 +191,8 @@ def _choose(source: Source, named: str | None, mark: str) -> _Candidate:
         if not (candidate := _candidate(source, position, mark, rank)):
             continue
         advancing = candidate.advancing
-        if (
-            rank == PLAINLY
-            or (candidate.kind is _Kind.MOMENT and advancing > 0)
-            or (advancing > 0.6 and (rank or candidate.dated or candidate.kind is _Kind.CLOCK))
-        ):
-            sure = rank == PLAINLY or candidate.kind is _Kind.MOMENT
+        sure = rank == PLAINLY or (candidate.kind is _Kind.MOMENT and advancing > 0)
+        if sure or (advancing > 0.6 and (rank or candidate.dated or candidate.kind is _Kind.CLOCK)):
             ranked.append(((sure and advancing > 0, round(advancing, 1), candidate.dated, rank), candidate))
     if ranked:
         return max(ranked, key=lambda each: each[0])[1]
@@ -250,17 +251,14 @@ def _joined(columns: list[list[str]]) -> list[str]:
     if len(columns) == 1:
         return columns[0]
     if len(columns) == 2:
-        return [
-            f"{_MIDNIGHT.sub('', day.strip())} {_time_of_day(time)}".strip() for day, time in zip(*columns, strict=True)
-        ]
+        return list(map(_date_and_time, *columns))
     return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, fields)) for fields in zip(*columns, strict=True)]
 
 
-def _time_of_day(text: str) -> str:
-    """Workbooks and Parquet give it as 0:0:seconds."""
-    if not text.startswith("0:0:") or not (read := clock(text)):
-        return text
-    return f"{read.seconds // 3600:.0f}:{read.seconds % 3600 // 60:.0f}:{read.seconds % 60:.6f}"
+def _date_and_time(day: str, time: str) -> str:
+    if time.startswith("0:0:") and (read := clock(time)):  # as workbooks and Parquet give it
+        time = f"{read.seconds // 3600:.0f}:{read.seconds % 3600 // 60:.0f}:{read.seconds % 60:.6f}"
+    return "" if is_missing(time) else f"{_MIDNIGHT.sub('', day.strip())} {time}"
 
 
 def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
