@@ -13,7 +13,7 @@ from bmsd.draft.choices import Choices, choose
 from bmsd.draft.finding import Doubt, Finding, Stake
 from bmsd.draft.toml_text import assignment, comment, printable, templates
 from bmsd.errors import InputError
-from bmsd.logs.reader import Log
+from bmsd.logs.reader import Log, is_can_log
 from bmsd.logs.table_log import TableLog
 
 
@@ -31,6 +31,8 @@ def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
         choices = choose(catalogue, Log(logs) if logs else None)
         paths = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in dict.fromkeys(dbcs)]
         source, of_table = [assignment("dbc", paths), *["", "[buses.main]", "fd = true"] * choices.fd], []
+    elif logs and is_can_log(logs[0]):
+        raise InputError(f"{logs[0]}: these are CAN frames, which only a DBC can decode. Add `--dbc FILE`.")
     elif logs:
         table = TableLog(logs)
         catalogue = ColumnCatalogue(table.columns)

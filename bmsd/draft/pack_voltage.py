@@ -83,8 +83,11 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         weighed.refuse(True, "its values in the log are not a pack's")
         return None
     option, alive = options[0], len(cells.live)
-    if mean_cell and not cells.only_extremes and option.scaling != stated_scaling(located.signal, Word.VOLTAGE):
-        option = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
+    if mean_cell and not cells.only_extremes:
+        nearest = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
+        # A stated unit gives way only if raw counts then match the cells.
+        unstated = option.scaling != stated_scaling(located.signal, Word.VOLTAGE)
+        option = nearest if unstated or abs(nearest.in_series / alive - 1) < _AGREES else option
     assert option.connected
     reads = f"it reads {option.connected.typical:.1f} V"
     if mean_cell and not cells.only_extremes:

@@ -6,8 +6,9 @@ import pytest
 import bmsd
 from bmsd.canbus.dbc import Catalogue
 from bmsd.draft.log_sample import LogSample
+from bmsd.errors import InputError
 from bmsd.logs.reader import Log
-from tests.draft.strangers import BIT, BYTE, PACK_V, RAW, UNSIGNED_A, A, C, V, database, drafted, log, mapped
+from tests.draft.strangers import BIT, BYTE, PACK_V, UNSIGNED_A, A, C, V, database, drafted, log, mapped
 
 PACK = {"Cells": {"Cell{1..4}": V}, "Pack": {"PackCurrent": A, "PackVoltage": ("V", 0.01)}}
 
@@ -156,7 +157,7 @@ def test_cells_come_by_two_indices_of_which_some_pairs_are_unused(tmp_path):
 @pytest.mark.parametrize("per_volt", [100, 1000, 10000])
 def test_raw_counts_get_a_scale_that_is_marked(tmp_path, per_volt):
     dbc = database(
-        tmp_path, {"Cells": {"Cell{1..4}": ("V", 1)}, "Pack": {"PackCurrent": ("", 1, -16), "PackVoltage": RAW}}
+        tmp_path, {"Cells": {"Cell{1..4}": ("V", 1)}, "Pack": {"PackCurrent": ("", 1, -16), "PackVoltage": ("V", 1)}}
     )
     rows = drive(
         cells=lambda time_s: {f"Cell{n}": round(per_volt * cell_v(time_s)) for n in (1, 2, 3, 4)},
@@ -218,6 +219,11 @@ def test_a_log_of_another_bus_is_named_as_such(tmp_path):
     result, content = drafted(dbc, log(dbc, drive(), can_id=lambda frame_id: frame_id + 0x200))
     assert "The log has no frame" in result.lacking
     assert mapped(content)["current"] == "PackCurrent"
+
+
+def test_frames_with_no_database_are_refused(tmp_path):
+    with pytest.raises(InputError, match="Add `--dbc FILE`"):
+        drafted(None, log(database(tmp_path, PACK), drive()))
 
 
 def test_the_sample_of_a_long_log_is_bounded_and_spans_it(tmp_path):

@@ -65,7 +65,7 @@ def test_a_table_is_read_rightly_whatever_its_headings_and_units(
 @pytest.mark.slow
 def test_a_year_of_short_trips_still_shows_the_capacity(tmp_path):
     trip = np.loadtxt(discharge(tmp_path, ["v1", "v2", "v3", "v4"], "I"), delimiter=",", skiprows=1)
-    year = np.concatenate([trip + [43_200 * number, 0, 0, 0, 0, 0] for number in range(730)])
+    year = np.concatenate([trip + np.r_[43_200 * number, np.zeros(5)] for number in range(730)])
     np.savetxt(tmp_path / "pack.csv", year, "%.9g", ",", header="time_s,I,v1,v2,v3,v4", comments="")
     assert drafted(None, tmp_path / "pack.csv")[1]["pack"]["cell_capacity_ah"] == pytest.approx(40, rel=0.1)
 
