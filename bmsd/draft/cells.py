@@ -1,6 +1,7 @@
 """Finding the cell voltages: each cell's, or failing that the lowest and the highest."""
 
 import math
+import re
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -163,6 +164,9 @@ def _as_stated(weighed: Weighed) -> Option | None:
     scaling = fitting[0] if fitting[0] == stated_scaling(signal, Word.VOLTAGE) else (by_range or fitting)[0]
     weighed.add(scaling.span(signal)[1] < 10, 0.5, "its range is that of a cell")
     weighed.add(scaling.span(signal)[1] > 100 and signal.length <= 16, -0.5, "its range is that of a pack")
+    name = weighed.family.name
+    of_module = name.meaning & (Word.MODULE | Word.CELL) == Word.MODULE and len(re.findall(r"\d+", signal.name)) == 1
+    weighed.add(of_module and scaling.step(signal) >= 0.01, -3, "it may be of a whole module")
     return Option(weighed, scaling, stated_slots(weighed.family)[0], [])
 
 

@@ -10,6 +10,7 @@ from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
+_TRACTION: Final = {"pack", "hv", "hvb", "ts", "tractive", "traction", "accu", "accumulator", "main"}
 _UNTIED: Final = "nothing ties it to the battery, and the database is of other devices too"
 
 
@@ -123,6 +124,7 @@ def as_pack_voltage(family: Family) -> Weighed:
     weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
     weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
     weighed.add(Word.MODULE in own and family.name.numbered, -4, "it is of one module")
+    weighed.add({"ts", "tractive"} & set(family.name.stem), -0.5, "it may lie behind the contactors")
     weighed.add(summed - {"total"}, -0.75, "a sum of the cells is no check on them")
     return weighed
 
@@ -135,6 +137,8 @@ def _as_pack_reading(family: Family) -> Weighed:
     nearby = family.around | family.sender | family.comment
     weighed.add(nearby & (Word.PACK | Word.BMS | Word.SHUNT), 1, "it comes from the battery")
     weighed.add(_is_untied(family), -1.5, _UNTIED)
+    of_traction = (own | nearby) & (Word.BMS | Word.SHUNT) or _TRACTION & set(family.name.stem)
+    weighed.add(Word.VEHICLE in own | nearby and not of_traction, -3.5, "a controller's battery may be the 12 V one")
     weighed.add(Word.LINK in own, -1.5, "it may lie behind the contactors")
     weighed.add(Word.ELECTRONICS in own, -2.5, "it may be of the electronics")
     weighed.add(Word.AVERAGE in own, -1, "an average")

@@ -31,6 +31,7 @@ class Word(Flag):
     DIAGNOSIS = auto()
     LOW_VOLTAGE = auto()
     OTHER_DEVICE = auto()
+    VEHICLE = auto()  # a controller, whose own battery is the 12 V one
     ELECTRONICS = auto()
     FILLER = auto()
 
@@ -80,6 +81,7 @@ _VOCABULARY: Final = {
     " radiator chiller ambient amb outside environment chamber cabin interior tire tyre tpms ttpms wheel brake"
     " steering pedal throttle apps load fuel engine exhaust gearbox pdu pdm coil hvil imd iso isolation insulation"
     " chassis gps imu light lamp 电机",
+    Word.VEHICLE: "vcu ecu ecm bcm pcm body dash dashboard display telemetry logger daq",
     Word.ELECTRONICS: "ic chip die pcb pcba board internal cpu asic fet mos mosfet heatsink resistor fuse busbar"
     " contactor relay connector master onboard",
     Word.FILLER: "value val data meas measured measurement reading actual act inst instant instantaneous present result"

@@ -40,6 +40,8 @@ def test_cells_are_found_however_they_are_spelt(tmp_path, name):
         ("BMS_Limits", {"ChargeVoltage": PACK_V, "DischargeCurrent": A, "MaxChargeTemp": C}),
         ("BMS_Chips", {"DieTemp{1..2}": C, "PcbTemp{1..2}": C}),
         ("BMS_Model", {"CellOpenVoltage{1..8}": V, "Cell{1..8}_OCV": V, "CellThermistorVoltage{1..8}": V}),
+        ("Dash", {"Vbat": PACK_V, "BatteryCurrent": A}),
+        ("BMS_Modules", {"Module{1..24}_Voltage": ("V", 0.01)}),
         ("Suspension", {"LoadCell{1..8}": RAW}),
         ("BMS_Where", {"MaxTempId": BYTE, "Temperature_idx": BYTE, "CurrentState": BYTE, "VoltageIndex": BYTE}),
     ],
