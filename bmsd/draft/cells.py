@@ -1,6 +1,7 @@
 """Finding the cell voltages: each cell's, or failing that the lowest and the highest."""
 
 import math
+import re
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    default_placeholders,
     found,
+    mark_start_up_floor,
     not_found,
     possible,
     raw_trace,
@@ -75,8 +76,8 @@ def find_cells(families: list[Family], sample: LogSample | None) -> Cells:
         cells = _every_cell(options[0], rivals, sample)
         cells.findings[0].doubt(Stake.CELLS, f"{options[0].weighed.family.label} is taken for a battery of one cell.")
         return cells
-    for each in options:
-        each.weighed.add(True, -1, "it is only one")
+    for option in options:
+        option.weighed.add(True, -1, "it is only one")
     return Cells([not_found("cell_voltage", rivals, Stake.CELLS, _NO_CELLS)])
 
 
@@ -89,9 +90,14 @@ def settle_slots(cells: Cells, in_series: float) -> None:
     dead = [place for place, is_alive in enumerate(alive) if not is_alive]
     count, last = sum(alive), max(place for place, is_alive in enumerate(alive) if is_alive)
     holes = [place for place in dead if place < last]
-    missing = in_series - count
+    # A voltage that is lower than the cells' sum says nothing of the slots.
+    missing = in_series - count if in_series > 0.9 * count else math.nan
+    brief = np.median([trace.timing.frames for trace in cells.live]) < 2
+    if brief and finding.used[0].indices:
+        finding.doubt(
+            Stake.CELLS, "The log is too short to show every value of the cells' index: there may be more cells."
+        )
     if math.isnan(missing):
-        brief = np.median([trace.timing.frames for trace in cells.live]) < 2
         unsent = [place for place in dead if not finding.traces[place].timing.frames]
         kept = unsent if brief else holes if len(holes) <= max(1, count // 50) else []
         if count < _FEWEST <= len(alive) / 4:  # frames of another device may happen to read as a cell or two
@@ -108,7 +114,7 @@ def settle_slots(cells: Cells, in_series: float) -> None:
         text = f"{len(kept)} of the cells, from {first}, have no usable reading in the log. They stay mapped, as {why}."
         finding.doubt(Stake.CELLS, text)
     if unused:
-        text = f"{len(unused)} of {len(alive)} cell slots are left out, as never sent, never valid or stuck far from the rest"
+        text = f"{len(unused)} of {len(alive)} cell slots are left out, as never valid or stuck far from the rest"
         if math.isnan(missing):
             finding.doubt(Stake.CELLS, f"{text}. No pack voltage confirms that, and a dead board looks the same.")
         else:
@@ -158,6 +164,9 @@ def _as_stated(weighed: Weighed) -> Option | None:
     scaling = fitting[0] if fitting[0] == stated_scaling(signal, Word.VOLTAGE) else (by_range or fitting)[0]
     weighed.add(scaling.span(signal)[1] < 10, 0.5, "its range is that of a cell")
     weighed.add(scaling.span(signal)[1] > 100 and signal.length <= 16, -0.5, "its range is that of a pack")
+    name = weighed.family.name
+    of_module = name.meaning & (Word.MODULE | Word.CELL) == Word.MODULE and len(re.findall(r"\d+", signal.name)) == 1
+    weighed.add(of_module and scaling.step(signal) >= 0.01, -3, "it may be of a whole module")
     return Option(weighed, scaling, stated_slots(weighed.family)[0], [])
 
 
@@ -204,19 +213,12 @@ def _move_together(traces: list[Trace]) -> bool:
 
 def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     signal, scaling = option.weighed.family.first.signal, option.scaling
-    finding = found(key, option.weighed, rivals, scaling, Stake.CELLS)
+    finding = found(key, option.weighed, rivals, scaling, Stake.DETAIL if option.raws else Stake.CELLS)
     finding.used = option.slots
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1
-    first = [
-        raw for raw in start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V) if scaling.of(signal, raw) > 0.1
-    ]
-    if first:
-        finding.options["invalid"] = [*first, *default_placeholders(signal)]
-        text = (
-            f"Cells begin at exactly {scaling.of(signal, first[0]):.3f} V and jump, so that value counts as no reading."
-        )
-        finding.doubt(Stake.DETAIL, text)
+    first = start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V)
+    mark_start_up_floor(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
         for raw, slot in zip(option.raws, option.slots, strict=False)
@@ -244,6 +246,8 @@ def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
         each for family in voltages if family.quantity and family.name.meaning & EXTREME for each in family.singles()
     ]
     sides = [[as_cell_extreme(each) for each in singles if each.name.meaning & EXTREME == side] for side in EXTREME]
+    for each in sides[0] + sides[1]:
+        each.add(each.family.name.numbered and Word.MODULE in each.family.name.meaning, -1, "it is of one module")
     lowest, highest = (_options(side, sample) for side in sides)
     pairs = [(low, high) for low in lowest for high in highest if _are_a_pair(low, high)]
     if not pairs:
@@ -258,6 +262,10 @@ def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
     findings = list(map(_finding, ("cell_voltage_min", "cell_voltage_max"), pair, sides))
     text = "Only the lowest and the highest cell are sent, so bmsd cannot name a cell or compare one with another."
     findings[0].doubt(Stake.CAPACITY, text)
+    if len(family := next(each for each in voltages if pair[0].slots[0] in each.members).members) > 1:
+        findings[0].doubt(
+            Stake.CELLS, f"{pair[0].slots[0].name} is one of {len(family)} alike, and may not be of the whole pack."
+        )
     return Cells(findings)
 
 

@@ -10,11 +10,10 @@ from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue, Located
 from bmsd.draft.cell_figures import CellFigures
 from bmsd.draft.choices import Choices, choose
-from bmsd.draft.current import ABSURD_A
 from bmsd.draft.finding import Doubt, Finding, Stake
 from bmsd.draft.toml_text import assignment, comment, printable, templates
 from bmsd.errors import InputError
-from bmsd.logs.reader import Log
+from bmsd.logs.reader import Log, is_can_log
 from bmsd.logs.table_log import TableLog
 
 
@@ -32,6 +31,8 @@ def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
         choices = choose(catalogue, Log(logs) if logs else None)
         paths = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in dict.fromkeys(dbcs)]
         source, of_table = [assignment("dbc", paths), *["", "[buses.main]", "fd = true"] * choices.fd], []
+    elif logs and is_can_log(logs[0]):
+        raise InputError(f"{logs[0]}: these are CAN frames, which only a DBC can decode. Add `--dbc FILE`.")
     elif logs:
         table = TableLog(logs)
         catalogue = ColumnCatalogue(table.columns)
@@ -43,6 +44,12 @@ def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
     lines = ["# Drafted by `bmsd init`. Read every line marked CHECK.", 'mode = "observe"', *source]
     lines += [line for doubt in of_table for line in comment(f"CHECK: {doubt.text}")]
     lines += [*_pack(choices), *_ratings(choices.figures)]
+    if choices.startup_grace_s:
+        lines += [
+            "",
+            "[protection]",
+            assignment("startup_grace_s", choices.startup_grace_s, "CHECK: it suits this short log only"),
+        ]
     lines += [line for finding in choices.findings for line in _signal(finding, catalogue)]
     doubts = [doubt for finding in choices.findings for doubt in finding.doubts] + of_table + _doubts(choices.figures)
     guesses = [printable(doubt.text) for doubt in sorted(doubts, key=lambda doubt: doubt.stake)]
@@ -65,8 +72,8 @@ def _doubts(figures: CellFigures) -> list[Doubt]:
         Doubt(Stake.RATINGS, f"The ratings are guesses: {rated}. Overload cannot be judged without the datasheet's."),
         Doubt(Stake.RATINGS, f"The kind of cell, {chemistry.cell}, is {kind}. Another kind would shift SOC."),
     ]
-    if figures.peak_a > ABSURD_A:
-        text = f"The current reaches {figures.peak_a:.0f} A, which is not believable: check its scale, offset and sign bit."
+    if figures.absurd_a:
+        text = f"A current of {figures.absurd_a:.0f} A is not believable: check its scale, offset and sign bit."
         doubts.insert(0, Doubt(Stake.CURRENT, text))
     return doubts
 

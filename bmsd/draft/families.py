@@ -14,6 +14,7 @@ from bmsd.draft.scaling import declared_quantity, is_unitless
 from bmsd.draft.words import EXTREME, NO_WORD, QUANTITY, Name, Word, name_of, names_a_supply, natural
 
 _LEAST_BITS, _MOST_INDEX_BITS = 6, 16
+_FEW_MESSAGES: Final = 2  # a BMS has as many for its charger
 _PLACES: Final = Word.CELL | Word.PAGE | Word.MODULE
 _NO_INDEX: Final = EXTREME | Word.DIAGNOSIS | Word.DERIVED | Word.SETTING
 
@@ -25,6 +26,7 @@ class Family(NamedTuple):
     around: Word  # what the messages' names say
     sender: Word
     comment: Word
+    among_others: bool  # the database is of a whole vehicle, and not of the battery alone
 
     @property
     def first(self) -> Located:
@@ -34,7 +36,7 @@ class Family(NamedTuple):
     @property
     def label(self) -> str:
         more = f" and {len(self.members) - 1} like it" * (len(self.members) > 1)
-        return f"{self.first.signal.name}{more}"
+        return f"{self.first.name.lstrip('.')}{more}"
 
     @property
     def indices(self) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ class Family(NamedTuple):
         return found.pop() if len(found) == 1 else ()
 
     def singles(self) -> list["Family"]:
-        return [_family([member], self.quantity) for member in self.members]
+        return [_family([member], self.quantity, self.among_others) for member in self.members]
 
 
 def families_in(catalogue: Catalogue) -> list[Family]:
@@ -66,7 +68,41 @@ def families_in(catalogue: Catalogue) -> list[Family]:
         if name.numbered and not quantity & name.meaning:
             quantity = agreed.get(_build(each.signal), quantity)
         alike[quantity, (name.stem, name.numbered, foreign)].append(each)
-    return [_family(members, quantity) for (quantity, _), group in alike.items() for members in _by_message(group)]
+    others = sum(Word.OTHER_DEVICE in name_of(each.name).meaning for each in catalogue.messages) > _FEW_MESSAGES
+    groups = [(kind, members) for (kind, _), group in alike.items() for members in _by_message(group)]
+    return [_family(members, kind, others) for kind, members in _joined(groups)]
+
+
+def _joined(groups: list[tuple[Word, list[Located]]]) -> list[tuple[Word, list[Located]]]:
+    """`Cell_13_Voltage` carries on from `CellVolt12`: the same build and meaning, and numbers that the other lacks."""
+    joined: list[tuple[Word, list[Located]]] = []
+    first_of_kind: dict[object, list[Located]] = {}
+    for quantity, members in groups:
+        signal, message = members[0].signal, members[0].message
+        subject = {
+            word
+            for word in name_of(signal.name).stem
+            if name_of(word).meaning & ~(QUANTITY | Word.FILLER) or name_of(word).unknown
+        }
+        kind = (
+            quantity,
+            frozenset(subject),
+            _build(signal)[1:],
+            signal.unit,
+            len(_numbers(members[0])),
+            name_of(message.name).stem,
+        )
+        earlier = first_of_kind.setdefault(kind, members)
+        both = earlier + members
+        if earlier is not members and _numbers(members[0]) and len(set(map(_numbers, both))) == len(both):
+            earlier[:] = sorted(both, key=_numbers)
+        else:
+            joined.append((quantity, members))
+    return joined
+
+
+def _numbers(located: Located) -> tuple[int, ...]:
+    return tuple(number for word, number in natural(located.signal.name) if not word)
 
 
 def _build(signal: Signal) -> tuple[object, ...]:
@@ -96,9 +132,9 @@ def indices_of(message: Message) -> tuple[Signal, ...]:
 
 def _counts(signal: Signal) -> bool:
     """A whole number that says which, and not how much."""
-    name = name_of(signal.name)
     if signal.is_float or signal.scale != 1 or declared_quantity(signal):
         return False
+    name = name_of(signal.name)
     only_a_place = bool(name.meaning & _PLACES) and not (name.meaning & ~_PLACES or name.numbered or name.unknown)
     return signal.is_multiplexer or only_a_place or Word.INDEX in name.meaning
 
@@ -149,7 +185,7 @@ def _repeats(members: list[Located]) -> bool:
     return len({each.signal.name for each in members}) < len(members)
 
 
-def _family(members: list[Located], quantity: Word) -> Family:
+def _family(members: list[Located], quantity: Word, among_others: bool) -> Family:
     signals, messages = [each.signal for each in members], dict.fromkeys(each.message for each in members)
     return Family(
         tuple(members),
@@ -158,6 +194,7 @@ def _family(members: list[Located], quantity: Word) -> Family:
         _shared(message.name for message in messages),
         _shared(" ".join(message.senders) for message in messages),
         _shared([signals[0].comment or ""]),
+        among_others,
     )
 
 

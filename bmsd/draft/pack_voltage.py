@@ -83,8 +83,11 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         weighed.refuse(True, "its values in the log are not a pack's")
         return None
     option, alive = options[0], len(cells.live)
-    if mean_cell and not cells.only_extremes and option.scaling != stated_scaling(located.signal, Word.VOLTAGE):
-        option = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
+    if mean_cell and not cells.only_extremes:
+        nearest = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
+        # A stated unit gives way only if raw counts then match the cells.
+        unstated = option.scaling != stated_scaling(located.signal, Word.VOLTAGE)
+        option = nearest if unstated or abs(nearest.in_series / alive - 1) < _AGREES else option
     assert option.connected
     reads = f"it reads {option.connected.typical:.1f} V"
     if mean_cell and not cells.only_extremes:
@@ -98,10 +101,12 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         weighed.refuse(is_supply, f"{reads}, as a 12 V battery does")
     else:
         is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1]
+        weighed.refuse(is_supply and abs(option.in_series % 1 - 0.5) < 0.42, f"{reads}, as a 12 V battery does")
         weighed.add(True, -2 if is_supply else 0.5, reads)
     weighed.add(option.cut_off, -1.5, "at times it is cut off from the cells")
     weighed.add(len(raw.value) > 20 and not np.ptp(raw.value), -0.5, "it never moves")
     weighed.add(raw.timing.usual_gap_s > 1, -0.5, "it comes seldom")
+    weighed.add(raw.timing.longest_gap_s > 1 + 10 * raw.timing.usual_gap_s, -0.5, "it drops out")
     return option
 
 

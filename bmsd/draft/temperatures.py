@@ -11,8 +11,8 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    default_placeholders,
     found,
+    mark_start_up_floor,
     not_found,
     possible,
     raw_trace,
@@ -105,7 +105,9 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         typical = np.array([scaled(raw, its, scaling).typical for raw, its in sent])
         usual = (typical >= _USUAL_C[0]) & (typical <= _USUAL_C[1])
         # Unused slots may be most of them, so a stated unit needs only one sensor to bear it out.
-        if usual.any() and (scaling == stated_scaling(signal, Word.TEMPERATURE) or usual.mean() > 0.3):
+        # A finer scale must not make a frost out of the placeholder -40.
+        likely = usual & ((typical > 0) | (scaling == _scalings(signal)[0]))
+        if likely.any() and (scaling == stated_scaling(signal, Word.TEMPERATURE) or likely.mean() > 0.3):
             break
     else:
         # An overheated pack is not to be explained away.
@@ -118,11 +120,8 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
     if wraps:
         finding.options["signed"] = True
         finding.doubt(Stake.DETAIL, f"{signal.name} wraps around below zero, so it is read as signed.")
-    first = [raw for raw in start_up_values(raws, signal, scaling, _BOOT_JUMP_K) if scaling.of(signal, raw) > -39.9]
-    if first:
-        finding.options["invalid"] = [*first, *([] if wraps else default_placeholders(signal))]
-        text = f"Temperatures begin at exactly {scaling.of(signal, first[0]):g} °C and jump, so that value counts as no reading."
-        finding.doubt(Stake.DETAIL, text)
+    first = start_up_values(raws, signal, scaling, _BOOT_JUMP_K)
+    mark_start_up_floor(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
         for raw, slot in zip(raws, slots, strict=True)

@@ -7,7 +7,6 @@ from bmsd.canbus.sensors import Sensors
 from bmsd.config.root import load_config
 from bmsd.draft.chemistry import OXIDES
 from bmsd.draft.configuration import draft
-from bmsd.logs.reader import Log
 
 
 @pytest.mark.parametrize(
@@ -27,13 +26,33 @@ from bmsd.logs.reader import Log
     ],
 )
 def test_init_drafts_a_configuration_that_loads(data, tmp_path, dbc, log, cells, sign, chemistry):
-    text, _ = draft([data / "can" / dbc], log and Log([data / "can" / log]), tmp_path)
+    text = draft([data / "can" / dbc], [data / "can" / log] if log else [], tmp_path).text
     (tmp_path / "draft.toml").write_text(text)
     assert len(Sensors(load_config(tmp_path / "draft.toml")).measured.cell_voltage.value) == cells
     content = tomllib.loads(text)
     assert content["signals"].get("current", {}).get("positive") == sign
     assert chemistry in (None, content["pack"]["cell"])
     assert all("CHECK" in line for line in text.splitlines() if line.partition(" ")[0] in content["ratings"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("database", "counts", "names"),
+    [
+        ("teams/zips.dbc", (90, 45), ("pack_current", "pack_voltage")),
+        ("teams/marvel.dbc", (120, 64), ("Pack_Current", "Pack_Voltage")),
+        ("teams/lhr.dbc", (32, 32), (None, "Main_Battery_Voltage")),
+        ("teams/lhr_day.dbc", (32, 32), ("Current", "Pack_Voltage")),
+        ("teams/orion_gryphon.dbc", (2, 2), (None, "Pack_Inst_Voltage")),
+        ("volt/Volt_BMS.dbc", (96, 16), (None, None)),
+    ],
+)
+def test_teams_databases_give_their_own_signals(data, tmp_path, database, counts, names):
+    """The expected signals are model-labelled, from reading each file."""
+    (tmp_path / "draft.toml").write_text(text := draft([data / "can" / database], [], tmp_path).text)
+    measured, signals = Sensors(load_config(tmp_path / "draft.toml")).measured, tomllib.loads(text)["signals"]
+    assert (len(measured.cell_voltage.value), len(measured.temperature.value)) == counts
+    assert tuple(signals.get(key, {}).get("name") for key in ("current", "pack_voltage")) == names
 
 
 @pytest.mark.slow
