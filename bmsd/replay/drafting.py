@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Final, NamedTuple
 
+from bmsd.config.base import MAX_TOML_MEGABYTES
 from bmsd.config.root import Config, config_from
 from bmsd.errors import InputError
 from bmsd.files.paths import is_path, path_of, paths_of
@@ -27,7 +28,7 @@ def guesses_left_in(config: object) -> Guesses:
     """A draft that comes back as the configuration is no truer for that."""
     if not is_path(config) or not (path := path_of(config, "config")).is_file():
         return Guesses()
-    keys = _marked_keys(read_text(path))
+    keys = _marked_keys(read_text(path, MAX_TOML_MEGABYTES))
     marked = f"Still marked CHECK in {path.name}: {listed([f'`{key}`' for key in keys])}." if keys else ""
     return Guesses([f"{marked} Remove each mark once the figure is the datasheet's."] * bool(keys), keys)
 
