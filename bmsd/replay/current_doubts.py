@@ -54,10 +54,8 @@ def _direction_beside(reading: Reading, catalogue: Catalogue) -> str:
     for message in (own, *catalogue.messages):
         for signal in message.signals:
             words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", signal.name).lower()
-            if message is own:
-                looks_so = _DIRECTION.search(words) or (signal.length == 1 and _CHARGING.search(words))
-            else:
-                looks_so = _DIRECTION.search(words) and "curr" in words
+            is_flag = message is own and signal.length == 1 and _CHARGING.search(words)
+            looks_so = is_flag or (_DIRECTION.search(words) and (message is own or "curr" in words))
             if looks_so and signal.length <= _WIDEST_FLAG and signal.name != reading.source.signal.name:
                 return signal.name if message is own else f"{message.name}.{signal.name}"
     return ""
