@@ -93,7 +93,7 @@ def _pack(choices: Choices) -> list[str]:
             "cell", figures.chemistry.cell, "CHECK against the datasheet. `bmsd learn` makes a file of your own cell"
         ),
         *comment(f"CHECK: {figures.capacity_basis}"),
-        assignment("cell_capacity_ah", figures.capacity_ah),
+        assignment("cell_capacity_ah", figures.capacity_ah, "CHECK"),
         "# cell_resistance_ohm =  # from the datasheet: DC, 10 s, half full, 25 °C"
         if math.isnan(figures.resistance_ohm)
         else assignment("cell_resistance_ohm", figures.resistance_ohm, measured),
