@@ -22,6 +22,12 @@ ROWS: Final = {row.name: row for row in TABLE}
 _RATING_BEHIND: Final = {"highest_current_a": "discharge_current_a"} | {key: key for key in Ratings.model_fields}
 # These hold the pack against the cell model, and so against the capacity and the curve that were configured.
 _BY_THE_MODEL: Final = ("estimator_diverged", "soc_implausible")
+_UNITS: Final = {
+    **dict.fromkeys((Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW), "V"),
+    **dict.fromkeys((Symptom.DISCHARGE_CURRENT, Symptom.CHARGE_CURRENT, Symptom.ANY_CURRENT), "A"),
+    Symptom.TEMPERATURE: "°C",
+}
+_WIDEST_RATINGS: Final = {"V": (1.5, 4.5), "°C": (-50.0, 80.0)}  # of any lithium cell
 _TOGETHER_S: Final = 1.0
 _MOST_CELLS_APART: Final = 3  # more cells with one fault are one incident of the pack
 
@@ -79,8 +85,20 @@ class Incident(NamedTuple):
         return re.sub(r"\b(this|the) cell\b(?! file)", self._cell, advice)
 
     @property
+    def furthest(self) -> tuple[float, str] | None:
+        """The reading and its unit, where one was held against a rating."""
+        values = [value for fault in self.raised for value in (fault["value"], fault["peak"]) if value is not None]
+        values = list(filter(math.isfinite, values))
+        if not values or self.row.symptom not in _UNITS:
+            return None
+        return (min if self.row.threshold.below else max)(values), _UNITS[self.row.symptom]
+
+    @property
     def setting(self) -> str:
-        """The part of the configuration against which it was judged, if any."""
+        """The part of the configuration that could be wrong in place of the pack, if any."""
+        value, unit = self.furthest or (0.0, "")
+        if unit in _WIDEST_RATINGS and not _WIDEST_RATINGS[unit][0] <= value <= _WIDEST_RATINGS[unit][1]:
+            return ""
         if self.row.name in _BY_THE_MODEL:
             return "pack.cell_capacity_ah"
         key = _RATING_BEHIND.get(self.row.threshold.figure)
@@ -89,6 +107,14 @@ class Incident(NamedTuple):
     @property
     def is_grave(self) -> bool:
         return self.row.severity is Severity.FATAL and self.concern is not Concern.LATE_DATA
+
+    @property
+    def is_flat(self) -> bool:
+        return self.row.name.startswith(("cell_undervoltage", "deep_discharge"))
+
+    @property
+    def is_overheated(self) -> bool:
+        return self.row.name == "discharge_overtemperature"
 
     @property
     def _cell(self) -> str:
@@ -137,4 +163,6 @@ def _rank(incident: Incident) -> tuple[object, ...]:
     row, late = incident.row, incident.concern is Concern.LATE_DATA
     # A finding about the pack itself, however mild its reaction, matters more than a doubtful reading.
     order = not incident.is_grave, incident.concern, -row.severity, not incident.standing
-    return row.name != "thermal_runaway", late, incident.of_an_open_wire, *order, incident.worst["time_s"]
+    # Heat can become a fire. A cell that collapses drives its neighbours' readings up, so it is their cause.
+    order_in_time = not incident.is_overheated, incident.worst["time_s"], not incident.is_flat
+    return row.name != "thermal_runaway", late, incident.of_an_open_wire, *order, *order_in_time

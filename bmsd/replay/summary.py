@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from bmsd.canbus.mapping import FIRST_CELL
 from bmsd.config.cell_file import load_cell_file
-from bmsd.config.cell_knowledge import cell_knowledge
+from bmsd.config.cell_knowledge import CellKnowledge, cell_knowledge
+from bmsd.config.pack import Pack
 from bmsd.logs.in_memory import AnyLog
 from bmsd.logs.table_log import TableLog
 from bmsd.records.early_warnings import not_assessable
@@ -51,7 +52,7 @@ def summarise(session: Session, log: AnyLog, writer: TickWriter, guesses: Guesse
         "soc_start": writer.soc_start,
         "faults": writer.faults.faults,
         "faults_left_out": writer.faults.left_out,
-        "cell_knowledge": cell_knowledge(pack, load_cell_file(pack.cell)).plain(),
+        "cell_knowledge": _knowledge(pack, guesses).plain(),
         "cell_voltage_lag_s": measured.cell_voltage_lag_s,
         "not_assessable": not_assessable(health),
         "resistance_detectable_ratio": health.resistance_detectable,
@@ -60,3 +61,11 @@ def summarise(session: Session, log: AnyLog, writer: TickWriter, guesses: Guesse
         "config_drafted": guesses.draft and guesses.draft.name,
     }
     return judged(figures, session, writer.trends)
+
+
+def _knowledge(pack: Pack, guesses: Guesses) -> CellKnowledge:
+    known = cell_knowledge(pack, load_cell_file(pack.cell))
+    if "pack.cell_capacity_ah" not in guesses.keys:
+        return known
+    advice = "Give the datasheet's `pack.cell_capacity_ah`, and remove its mark."
+    return known._replace(level="generic", headline="The kind of cell and its capacity are guesses", advice=advice)

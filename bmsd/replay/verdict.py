@@ -16,6 +16,7 @@ from bmsd.replay.wording import capitalised, clause, counted, duration, listed, 
 from bmsd.results.run_result import as_json
 
 _MOST_TOLD, _MOST_SPOTS = 2, 3
+_ONE_EVENT_S: Final = 600.0
 _CONDITIONS: Final = (Symptom.LEAK, Symptom.RESISTANCE_OUTLIER, Symptom.HOT_CELL)  # and no events
 _WANTS: Final = {
     REASONS[Assessment.FEW_CELLS]: "cells to compare",
@@ -66,6 +67,7 @@ def _of_a_contradiction(spot: BlindSpot, incidents: list[Incident]) -> tuple[str
 
 
 def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[str, str]:
+    """What is wrong, and what to do."""
     faults = [each for each in incidents if each.concern is not Concern.LATE_DATA]
     faults = [each for each in faults if not each.of_an_open_wire] or faults
     told = faults[: 1 if faults[0].row.name == "thermal_runaway" else _MOST_TOLD]
@@ -75,20 +77,28 @@ def _of_faults(summary: Mapping[str, Any], incidents: list[Incident]) -> tuple[s
     wrong = ", and ".join([wrong, *second])
     if rest := len(faults) - len(told):
         wrong += f"; the report lists {counted(rest, 'more fault')}"
+    if _may_be_a_runaway(faults):
+        return wrong, "keep away from the pack, as heat with a collapsed cell can be a thermal runaway"
     # The cure of a flat cell must not be advised where another fault bars it.
-    bars_charge = any(not each.row.charge_share and not _is_flat(each) for each in faults)
-    advised = [each for each in told if not (bars_charge and _is_flat(each))]
-    advice = "; ".join(dict.fromkeys(clause(each.advice) for each in advised)) or "do not charge: another fault bars it"
+    bars_charge = any(not each.row.charge_share and not each.is_flat for each in faults)
+    steps = [step for each in told if not (bars_charge and each.is_flat) for step in clause(each.advice).split("; ")]
+    advice = "; ".join(dict.fromkeys(steps)) or "do not charge: another fault bars it"
     if guessed := [each for each in told if rests_on_a_guess(summary, each)]:
         keys = listed(list(dict.fromkeys(f"`{each.setting}`" for each in guessed)))
         which = "this" if len(guessed) == len(told) else "the first" if guessed[0] is told[0] else "the second"
         where = summary["config_drafted"] or "the configuration"
-        advice = f"{which} rests on a guess, so check {keys} in {where}; if the guess was right, {advice}"
+        doubt = f"{which} rests on a guess, so check {keys} in {where}"
+        doubt_first = guessed[0] is told[0] and not told[0].is_grave
+        advice = f"{doubt}; if the guess was right, {advice}" if doubt_first else f"{advice}; {doubt}"
     return wrong, advice
 
 
-def _is_flat(incident: Incident) -> bool:
-    return incident.row.name.startswith(("cell_undervoltage", "deep_discharge"))
+def _may_be_a_runaway(faults: list[Incident]) -> bool:
+    """`thermal_runaway` needs to see the rise, which can fall between two rows or into a power-off."""
+    hot_s = [each.worst["time_s"] for each in faults if each.is_overheated]
+    collapsed_s = [each.worst["time_s"] for each in faults if each.row.name == "deep_discharge"]
+    told = any(each.row.name == "thermal_runaway" for each in faults)
+    return not told and any(abs(heat_s - fall_s) <= _ONE_EVENT_S for heat_s in hot_s for fall_s in collapsed_s)
 
 
 def _without_harm(summary: Mapping[str, Any], late: list[Incident], lacks: list[BlindSpot]) -> tuple[Tone, str, str]:
@@ -128,7 +138,10 @@ def _told(incident: Incident) -> str:
         when += ", up to the log's end"
     elif incident.concern is Concern.LATE_DATA and any(lasted_s):
         when += f", for {'up to ' * (incident.repeats > 1)}{duration(max(filter(None, lasted_s)))}"
-    return f"{incident.words} {when}" + " (a fatal fault)" * incident.is_grave
+    if not incident.is_grave:
+        return f"{incident.words} {when}"
+    reading = "{:.4g} {}, ".format(*incident.furthest) if incident.furthest else ""
+    return f"{incident.words} {when} ({reading}a fatal fault)"
 
 
 def _not_judged(spots: list[BlindSpot], besides: bool) -> str:

@@ -172,7 +172,9 @@ def test_one_call_drafts_keeps_the_draft_and_never_replaces_an_edited_one(drive,
     assert (again["soc_end"], again["verdict"]["tone"]) == (summary["soc_end"], "warning")
     assert {"pack.cell_capacity_ah", "ratings.charge_current_a"} < set(again["guessed_keys"])
     (settled := tmp_path / "settled.toml").write_text(kept.read_text().replace("# CHECK", "#"))
-    assert bmsd.replay(path, settled, end_s=100).summary["guesses"] == []
+    settled = bmsd.replay(path, settled, end_s=100).summary
+    assert settled["guesses"] == []
+    assert (again["cell_knowledge"]["level"], settled["cell_knowledge"]["level"]) == ("generic", "datasheet")
     check.command(kept, log=[path])
     assert f"cell {CELLS}" in capsys.readouterr().out
 

@@ -131,6 +131,20 @@ def test_a_flat_cell_is_not_to_be_charged_in_a_pack_that_is_too_hot(judge):
     assert "and charge" not in text
 
 
+def test_a_collapsed_cell_in_a_hot_pack_is_not_blamed_on_guessed_ratings_or_a_charger(judge):
+    summary = judge(log(lambda _: {"V1": 4.9, "V4": 1.4, "Heat": 85.0}))[2]
+    guessed = ["ratings.cell_voltage_min_v", "ratings.cell_voltage_max_v", "ratings.discharge_temperature_max_c"]
+    text = verdict(summary | {"guessed_keys": guessed})["text"]
+    assert re.search(r"\(85 °C, a fatal fault\), and cell 4 .*\(1.4 V, a fatal fault\).*\. Keep away from", text)
+    assert "guess" not in text
+
+
+def test_a_fatal_fault_against_a_guess_gives_its_advice_first(judge):
+    summary = judge(log(lambda _: cells_at(4.301)))[2]
+    text = verdict(summary | {"guessed_keys": ["ratings.cell_voltage_max_v"]})["text"]
+    assert re.search(r"\. Stop charging; .*; this rests on a guess", text)
+
+
 def test_every_fault_that_a_replay_can_raise_has_words():
     measured = Measurements.allocate(4, 4)
     measured.inputs.timeout_s[:], measured.sensor_covers[0] = 1.0, False
