@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bmsd.results.run_result import RunResult
     from bmsd.sim.api import simulate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Bms",
     "CellFile",
