@@ -59,13 +59,13 @@ def descendants(pid):
 
 
 class Service:
-    def __init__(self, folder, prelude="", environment=None, **changes):
+    def __init__(self, folder, prelude="", environment=None, plant=None, **changes):
         self.port, self.path, self.journal = free_port(), folder / "bmsd.toml", folder / "journal"
         self.path.write_text(
             tomli_w.dumps(merged(merged(SMALL_PACK, RELAXED | {"monitor": {"port": self.port}}), changes))
         )
         self.config = load_config(self.path)
-        self.plant = Plant(self.config, scenario_from({"circuit": {"driver_timeout_s": 1}}))
+        self.plant = plant or Plant(self.config, scenario_from({"circuit": {"driver_timeout_s": 1}}))
         self._ours, self._theirs = socket_pair()
         self._done, self._prelude, self._environment = threading.Event(), prelude, os.environ | (environment or {})
         self._car = threading.Thread(target=self._drive, args=(LivePlant.on_wire(self.plant, self._ours, 0.05),))

@@ -10,12 +10,15 @@ import urllib.error
 import urllib.parse
 import urllib.request
 from contextlib import ExitStack, suppress
+from types import SimpleNamespace
 
 import pytest
 from selenium.webdriver.common.by import By
 
 from bmsd.files import shipped
+from tests.extreme_cells import EXTREMES, SIGNALS, extremes_frame
 from tests.live_service import Service, free_port, wait_for
+from tests.synthetic_logs import HEADER
 from tools.browser import chromium
 
 PROMETHEUS = shipped.CONFIG / "prometheus"
@@ -63,6 +66,20 @@ def test_the_dashboard_shows_the_pack_its_faults_and_its_own_staleness(tmp_path)
             finally:
                 service.process.send_signal(signal.SIGCONT)
         wait_for(lambda: "No connection" in text("#verdict"))
+
+
+@pytest.mark.slow
+@needs("chromedriver")
+def test_the_dashboard_of_a_pack_that_sends_only_its_extremes_shows_no_cell(tmp_path):
+    (dbc := tmp_path / "extremes.dbc").write_text(HEADER + EXTREMES)
+    car = SimpleNamespace(finished=False, step=lambda now_s, _: extremes_frame(now_s, 3.69, 3.72, 5, 12 * 3.7))
+    with chromium() as browser, Service(tmp_path, plant=car, mode="observe", dbc=str(dbc), signals=SIGNALS) as service:
+        wait_for(lambda: service.metric("pack_voltage_volts"), 200)
+        browser.get(f"http://127.0.0.1:{service.port}/")
+        wait_for(lambda: "No fault stands" in browser.find_element(By.ID, "verdict").text)
+        wait_for(lambda: "3.690 to 3.720 V" in browser.find_element(By.TAG_NAME, "main").text)
+        assert not browser.find_elements(By.CSS_SELECTOR, ".cell")
+        assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
 
 
 @pytest.mark.slow
