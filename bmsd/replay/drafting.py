@@ -15,6 +15,7 @@ from bmsd.files.text import read_text
 from bmsd.logs.reader import is_can_log
 from bmsd.replay.wording import listed
 
+_DATABASES: Final = (".dbc", ".sym", ".kcd", ".arxml")
 _LINE: Final = re.compile(r"^\[([^]]*)]|^(\w+) *=[^#\n]*# CHECK", re.MULTILINE)
 
 
@@ -39,6 +40,9 @@ def drafted(log: object, dbc: object, out: Path | None) -> tuple[Config, Guesses
     if not (is_path(log) or (isinstance(log, list | tuple) and log and all(map(is_path, log)))):
         raise InputError("config: there is none, and one can be drafted only from a path or a list of paths.")
     logs, dbcs = paths_of(log, "log"), [] if dbc is None else paths_of(dbc, "dbc")
+    for path in logs:
+        if path.suffix.lower() in _DATABASES:
+            raise InputError(f"{path}: this is a CAN database, and no recording. Run `bmsd replay LOG --dbc {path}`.")
     if not dbcs and is_can_log(logs[0]):
         raise InputError(f"{logs[0]}: these are CAN frames, which only a DBC can decode. Add `--dbc FILE`.")
     folder = out or Path()

@@ -12,6 +12,7 @@ from bmsd.cell.model import pack_cell
 from bmsd.cli import check
 from bmsd.config.root import config_of
 from bmsd.errors import InputError
+from bmsd.files import shipped
 from bmsd.service.daemon import ready_loop
 from tests.lab import learning_logs
 
@@ -158,6 +159,11 @@ def test_mistakes_name_the_file_and_the_cause(drive, tmp_path):
         bmsd.replay(tmp_path / "drive.log", settings())
     with pytest.raises(InputError, match=r"\[table\] is for recorded tables"), ready_loop(config_of(settings())):
         pass
+
+
+def test_a_database_in_place_of_the_log_is_named_as_that():
+    with pytest.raises(InputError, match="this is a CAN database"):
+        bmsd.replay(shipped.REFERENCE_DBC)
 
 
 def test_one_call_drafts_keeps_the_draft_and_never_replaces_an_edited_one(drive, tmp_path, capsys):
