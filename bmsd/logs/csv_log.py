@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice, pairwise
 from typing import Final
 
@@ -142,6 +143,8 @@ class Rows:
             forwards = 10 * sum(after < before for before, after in pairwise(times)) < len(times)
             return forwards, len(set(times)), columns.headings[place].per_second is not None
 
+        if parts := self._seconds_and_fraction():
+            return parts
         place = max(columns.times, key=merit)
         texts = [text for text in self._texts([place]) if re.match(r"-?\d", text) or ":" in text]
         if are_clock_times(texts):
@@ -152,6 +155,20 @@ class Rows:
         if source.per_second is None and columns.are_savvycans and not re.search(r"[.,]", "".join(texts)):
             source.per_second = 1e6
         return [place], count_reader(texts)
+
+    def _seconds_and_fraction(self) -> tuple[list[int], Callable[[str], float]] | None:
+        """Whole seconds or a time of day, and in the next column the milli- or microseconds that go with them."""
+        for whole_at, part_at in pairwise(self.columns.times):
+            wholes, parts = self._texts([whole_at]), self._texts([part_at])
+            per_second = self.columns.headings[part_at].per_second or 1.0
+            pairs = [(whole, int(part)) for whole, part in zip(wholes, parts, strict=True) if part.isdecimal()]
+            # The fraction starts again with each second, which a count from the start does not.
+            wraps = [after[1] < before[1] for before, after in pairwise(pairs) if after[0] != before[0]]
+            is_fraction = 2 * sum(wraps) > len(wraps) and all(part < per_second for _, part in pairs)
+            if is_fraction and per_second > 1 and not re.search(r"[.,]\d+$", pairs[0][0]):
+                read = ClockTimes(self._source.note) if are_clock_times(wholes) else float
+                return [whole_at, part_at], partial(_with_fraction, read, per_second)
+        return None
 
     def _choose_notation(self) -> None:
         columns, habits = self.columns, self._source.habits
@@ -179,6 +196,11 @@ class Rows:
                 f"`{heading}` has only digits, and is taken as {taken}. If not, head it `{heading} ({other})`"
             )
         return base
+
+
+def _with_fraction(read: Callable[[str], float], per_second: float, text: str) -> float:
+    whole, _, part = text.rpartition(" ")
+    return read(whole) + int(part) / per_second
 
 
 def _text(row: list[str], places: list[int]) -> str:

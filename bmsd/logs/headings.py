@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
@@ -25,7 +26,9 @@ _ROLES: Final = {
     "kind": (rf"{_OF_A_FRAME}(?:type|format)", r"flags?|flg"),
     "date": (r"date|datum",),
 }  # fmt: skip
-_TIME: Final = re.compile(r".*(?:time|zeit|epoch).*|t|ts|stamp|offset|delta|elapsed|uptime|ticks?|date|")
+_TIME: Final = re.compile(
+    r".*(?:time|zeit|epoch).*|temps|tiempo|tempo|tijd|t|ts|stamp|offset|delta|elapsed|uptime|ticks?|date|"
+)
 _BYTE: Final = re.compile(r"(?:d|b|db|byte|data|databytes?|payload)(\d\d?)")
 _UNITS: Final = {
     1.0: r"s|secs?|seconds?",
@@ -34,6 +37,13 @@ _UNITS: Final = {
     1e9: r"ns|nsecs?|nanos|nanoseconds?",
 }
 _BASES: Final = {16: r"hex|hexadecimal|h|0x", 10: r"dec|decimal"}
+# Of two that begin alike, the longer comes first.
+_TRANSLATED: Final = {
+    "时间": "time", "数据长度": "length", "长度": "length", "数据": "data",
+    "帧类型": "type", "帧格式": "format", "通道": "channel",
+    "länge": "length", "données": "data", "longueur": "length", "longitud": "length", "lunghezza": "length",
+    "datos": "data", "dati": "data", "dados": "data", "datenbytes": "data", "kennung": "id", "identifiant": "id",
+}  # fmt: skip
 _MEASURED: Final = re.compile(r".*(?:current|volt|cell|strom|spannung).*|[uv]\d+|soc")
 
 
@@ -82,7 +92,7 @@ def fields(line: str, separator: str) -> list[str]:
 
 def columns_in(line: str) -> Iterator[Columns]:
     """Each way of reading the line as headings, among which are an ID and data."""
-    if not re.search(r"id|addr", line, re.IGNORECASE):
+    if not re.search(r"id|addr|kennung", line, re.IGNORECASE):
         return
     for separator in _SEPARATORS:
         # Where blanks separate, a heading's second word and its unit still belong to it.
@@ -105,12 +115,24 @@ def columns_in(line: str) -> Iterator[Columns]:
 
 def _heading(text: str) -> Heading:
     text = text.strip(" \t'\"")
-    plain = re.sub("\xc2?\xb5|\xce\xbc", "u", re.sub(r"(?i)^.*CAN_DataFrame\.", "", text))
+    plain = _in_english(text)
+    plain = re.sub("\xc2?\xb5|\xce\xbc", "u", re.sub(r"(?i)^.*CAN_DataFrame\.", "", plain))
+    plain = re.sub(r"[(\[][^()\[\]]{16,}[)\]]", "", plain)  # a remark, and no unit or base
     words = re.findall(r"0x|[a-z]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain).lower())
     units = {word: count for word in words for count, pattern in _UNITS.items() if re.fullmatch(pattern, word)}
     bases = {word: base for word in words for base, pattern in _BASES.items() if re.fullmatch(pattern, word)}
     name = "".join(word for word in words if word not in units and word not in bases and word != "in")
     return Heading(text, name, next(iter(units.values()), None), next(iter(bases.values()), None))
+
+
+def _in_english(text: str) -> str:
+    """Lines are read as Latin-1, whatever their encoding."""
+    for encoding in () if text.isascii() else ("utf-8", "gbk", "latin-1"):
+        with suppress(UnicodeError):
+            decoded = text.encode("latin-1").decode(encoding)
+            if found := next((word for word in _TRANSLATED if word in decoded.lower()), None):
+                return decoded.lower().replace(found, f"{_TRANSLATED[found]} ")
+    return _TRANSLATED.get(text.lower(), text)
 
 
 def _place(headings: list[Heading], role: str) -> int | None:

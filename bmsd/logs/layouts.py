@@ -101,6 +101,22 @@ PLAIN_LAYOUTS: Final = {
         is_vague=True,
         title=r"Time\s+ID\s",
     ),
+    "time, and labelled ID, length and bytes": Layout(
+        rf"\s*[(\[]?(?:t\w*\s*[:=]\s*)?{_STAMP}[)\]]?[^=]{{0,24}}?"
+        rf"\b(?P<extended>ext\w* )?(?:can.?)?id\s*[:=]\s*{_ID}{_GAP}"
+        rf"(?:dlc|len|length)\s*[:=]\s*{_LENGTH}{_GAP}(?:data|buffer)\s*[:=]"
+        r"(?P<data>(?:\s*(?:0x)?(?:[0-9a-f]{2})+\b|\s+(?:0x)?[0-9a-f]\b)*)\s*$",
+        per_second=None,
+        padded_ids=True,
+    ),
+    "time, ID, bytes": Layout(
+        rf"\s*{_STAMP}{_GAP}(?:(?P<channel>[a-z]*can\d+){_GAP})?"
+        rf"(?:0x|(?=[0-9a-f]{{3}}\b|[0-9a-f]{{8}}\b))(?P<id>[0-9a-f]{{1,8}}){_GAP}"
+        r"(?P<data>(?:[0-9a-f]{2} ?){2,64})\s*$",
+        per_second=None,
+        padded_ids=True,
+        is_vague=True,
+    ),
     "time, ID#bytes": Layout(
         rf"\s*[(\[]?{_STAMP}[)\]]?{_GAP}(?:(?P<channel>\w+){_GAP})?{_ID}#(?P<data>(?:[0-9a-f]{{2}})*)(?:\s|$)",
         per_second=None,
@@ -130,7 +146,7 @@ def read_layout(source: Source, layout: Layout, head: Sequence[str]) -> Iterator
 
 def _is_only_a_frame(match: re.Match[str]) -> bool:
     """It has the bytes that its length names, and none of the fractions that measurements have."""
-    length, rest = int(match["length"]), match.string[match.start("id") :]
+    length, rest = int(match.groupdict().get("length") or 1), match.string[match.start("id") :]
     fraction = r"\d\.\d" if match.string[match.end("id")] == "," else r"\d[.,]\d"
     return 0 < length <= len(_data(match)) and not re.search(fraction, rest)
 

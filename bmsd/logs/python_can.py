@@ -19,6 +19,9 @@ _HEAD_BYTES: Final = 1 << 16
 _ASC_BASE: Final = re.compile(r"\s*base\s+(hex|dec)(\s+timestamps\s+relative)?", re.IGNORECASE)
 _ASC_EVENT: Final = re.compile(r"\s*(\d+[.,]\d+|\d+(?=\s+\d+\s+\w+\s+[RT]x))\s+(\S.*)")
 _ASC_FRAME: Final = re.compile(r"CANFD|\d+\s*$|\d+\s+(ErrorFrame|[0-9a-f]+x?\b|\S+\s+[RT]x\b)", re.IGNORECASE)
+_ASC_NAMED: Final = re.compile(
+    r"^(?P<channel>\d+)\s+(?![0-9a-fA-F]+x?\s)\w+\s+(?P<rest>[RT]x\s.*) ID = (?P<id>\d{1,10})(?P<extended>x?)"
+)
 _ASC_REMARK: Final = re.compile(r"\s*($|\x1a|//|date |base |(no )?internal events|(begin|end) trigger)", re.IGNORECASE)
 _TRC_REMARK: Final = re.compile(r"\s*($|\x1a|;|\S+\s+\S+\s+(\d+\s+)?(Warng|Error|ST|E[RV]|EC|FFFFFFFF)\b)")
 
@@ -85,6 +88,11 @@ def read_asc(source: Source) -> Iterator[Frames]:
         source.note("the header calls the times relative, but they only grow, and are taken to count from the start")
         relative = False
 
+    def by_number(frame: re.Match[str]) -> str:
+        """With a database loaded, CANoe writes the message's name, and the ID in decimal at the line's end."""
+        can_id = frame["id"] if base and base[1].lower() == "dec" else f"{int(frame['id']):X}"
+        return f"{frame['channel']} {can_id}{frame['extended']} {frame['rest']}"
+
     def frame_lines() -> Iterator[str]:
         time_s = 0.0
         for line in source.lines():
@@ -92,8 +100,8 @@ def read_asc(source: Source) -> Iterator[Frames]:
                 stamp = event[1].replace(",", ".")
                 # A relative time counts from the event before, be that a frame or not.
                 time_s += float(stamp)
-                if _ASC_FRAME.match(event[2]):
-                    yield f"{time_s:.9f} {event[2]}" if relative else f"{stamp}{'.0' * ('.' not in stamp)} {event[2]}"
+                if _ASC_FRAME.match(frame := _ASC_NAMED.sub(by_number, event[2])):
+                    yield f"{time_s:.9f} {frame}" if relative else f"{stamp}{'.0' * ('.' not in stamp)} {frame}"
             elif not _ASC_REMARK.match(line):
                 source.skip(source.line)
 

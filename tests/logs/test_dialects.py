@@ -67,6 +67,25 @@ DIALECTS = {
         "ID,Identifier,Time,Data\n",
         lambda t, i, d: f"7,{i:X},{t * 1e3:.0f} ms,{spaced(d, chr(0xA0))}",
     ),
+    "German headings": ("Zeit;Kennung;Länge;Datenbytes\n", lambda t, i, d: f"{t};{i:X};{len(d)};{spaced(d)}"),
+    "Chinese headings": (
+        "序号,时间标识,帧ID,数据长度,数据(HEX)\n",
+        lambda t, i, d: f"7,{t},{i:#x},{len(d)},{spaced(d)}",
+    ),
+    "a remark in a heading": ("Time\tID\tData(Double-click Hex->Dec)\n", lambda t, i, d: f"{t}\t{i:X}\t{spaced(d)}"),
+    "seconds and their fraction": (
+        "sec,usec,id,data\n",
+        lambda t, i, d: f"{int(t)},{round(t % 1 * 1e6)},{i:X},{d.hex()}",
+    ),
+    "labelled": (
+        "",
+        lambda t, i, d: f"{t * 1e3:.0f} Standard ID: {i:#x}  DLC: {len(d)}  Data: {spaced(d, ' ', '#04x')}",
+    ),
+    "no headings and no length": ("", lambda t, i, d: f"{t},{i:03X},{d.hex()}"),
+    "ASC with the messages' names": (
+        ASC.format("absolute"),
+        lambda t, i, d: f" {t:.6f} 1  Msg_{i:X}  Rx   d {len(d)} {spaced(d)}  Length = 9 ID = {i}{'x' * (i > 0x7FF)}",
+    ),
     "thousands": ("Time (µs);ID;Data\n", lambda t, i, d: f"{t * 1e6:,.0f};{i:X};{d.hex()}".replace(",", ".")),
     "decimal throughout": (
         "time_s,id,b0,b1,b2,b3,b4,b5,b6,b7\n",
