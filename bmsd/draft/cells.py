@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
+    doubt_if_garbled,
     found,
-    mark_start_up_floor,
+    mark_start_up_values,
     not_found,
     possible,
     raw_trace,
@@ -33,6 +35,8 @@ _HELD_V: Final = ((3.0, 3.5), (2.0, 2.6))  # a signal must hold one of these spa
 _COARSEST_V: Final = 0.025
 _ALIKE_V, _FAR_V, _BOOT_JUMP_V = 0.15, 0.8, 0.1
 _MOST_TRIED, _FEWEST = 12, 3
+_JUST_SO: Final = 0.25  # cells
+_ROUND_V, _WINDOW_V = 0.5, 0.5
 _NO_CELLS: Final = "No cell voltages were found, and bmsd can judge nothing without them."
 
 
@@ -46,6 +50,7 @@ class Option(NamedTuple):
 class Cells(NamedTuple):
     findings: list[Finding]  # one for every cell, or two for the extremes
     whole: bool = True  # false where an index has values that are not known
+    family: Family | None = None  # of every cell
 
     @property
     def only_extremes(self) -> bool:
@@ -81,6 +86,12 @@ def find_cells(families: list[Family], sample: LogSample | None) -> Cells:
     return Cells([not_found("cell_voltage", rivals, Stake.CELLS, _NO_CELLS)])
 
 
+def cells_of(family: Family, sample: LogSample) -> Cells | None:
+    """This family as the cells, however little its name speaks for it, if it reads like them."""
+    option = _in_log(Weighed(family), sample)
+    return option and _every_cell(option, [], sample)
+
+
 def settle_slots(cells: Cells, in_series: float) -> None:
     """Leave out the slots that are unused. `in_series` is the number of cells that the pack voltage shows, or NaN."""
     finding = cells.findings[0]
@@ -105,6 +116,8 @@ def settle_slots(cells: Cells, in_series: float) -> None:
     elif missing > max(0.5, 0.015 * count):  # more than a voltage sensor is wrong by
         whole = abs(len(dead) - missing) <= 0.015 * in_series
         kept = dead if whole else sorted(dead, key=lambda place: place not in holes)[: round(missing)]
+    elif abs(len(dead) - missing) < _JUST_SO:
+        kept = dead
     else:
         kept = holes if abs(len(holes) - missing) < abs(missing) else []
     unused = set(dead) - set(kept)
@@ -117,19 +130,29 @@ def settle_slots(cells: Cells, in_series: float) -> None:
         text = f"{len(unused)} of {len(alive)} cell slots are left out, as never valid or stuck far from the rest"
         if math.isnan(missing):
             finding.doubt(Stake.CELLS, f"{text}. No pack voltage confirms that, and a dead board looks the same.")
+        elif not kept and missing > 0.5:
+            text += f". The pack voltage is that of {missing:.1f} cells more, which may be its sensor's error"
+            finding.doubt(Stake.CELLS, f"{text}, or cells that are silent.")
+        elif len(unused) < _FEWEST:
+            names = " and ".join(finding.used[place].name for place in sorted(unused))
+            finding.doubt(Stake.CELLS, f"{text}: {names}. The pack voltage agrees, but would with a cell at 0 V too.")
         else:
             finding.reasons.append(f"{text}. The pack voltage does not count them.")
     finding.leave_out(unused)
 
 
 def _alive(finding: Finding) -> list[tuple[Trace, bool]]:
-    """A cell that is low but alive moves. An empty slot does not."""
+    """A cell that is low but alive moves. An empty slot stands at a round value, or at that of other empty ones."""
     typical = [trace.typical for trace in finding.live]
     middle = float(np.quantile(typical, 0.8, method="nearest")) if typical else math.nan
-    return [
-        (trace, bool(len(trace.value) and (abs(trace.typical - middle) < _FAR_V or np.ptp(trace.value) > 0)))
-        for trace in finding.traces
-    ]
+    counts = Counter(typical)
+
+    def is_alive(trace: Trace) -> bool:
+        value_v = trace.typical
+        its_own = counts[value_v] == 1 and abs(math.remainder(value_v, _ROUND_V)) > _ROUND_V / 50
+        return bool(abs(value_v - middle) < _FAR_V or np.ptp(trace.value) > 0 or its_own)
+
+    return [(trace, bool(len(trace.value)) and is_alive(trace)) for trace in finding.traces]
 
 
 def _options(rivals: list[Weighed], sample: LogSample | None) -> list[Option]:
@@ -218,11 +241,12 @@ def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1
     first = start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V)
-    mark_start_up_floor(finding, first, signal, scaling)
+    mark_start_up_values(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
         for raw, slot in zip(option.raws, option.slots, strict=False)
     ]
+    doubt_if_garbled(finding, option.raws, Stake.CELLS)
     return finding
 
 
@@ -238,7 +262,7 @@ def _every_cell(option: Option, rivals: list[Weighed], sample: LogSample | None)
         finding.doubt(
             Stake.CELLS, f"All {len(option.slots)} cell slots are counted. `bmsd init --log` finds the unused ones."
         )
-    return Cells([finding], whole)
+    return Cells([finding], whole, family)
 
 
 def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
@@ -249,7 +273,7 @@ def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
     for each in sides[0] + sides[1]:
         each.add(each.family.name.numbered and Word.MODULE in each.family.name.meaning, -1, "it is of one module")
     lowest, highest = (_options(side, sample) for side in sides)
-    pairs = [(low, high) for low in lowest for high in highest if _are_a_pair(low, high)]
+    pairs = [(low, high) for low in lowest for high in highest if _are_a_pair(low, high) and not _are_limits(low, high)]
     if not pairs:
         return None
     pair = max(
@@ -267,6 +291,14 @@ def _extremes(voltages: list[Family], sample: LogSample | None) -> Cells | None:
             Stake.CELLS, f"{pair[0].slots[0].name} is one of {len(family)} alike, and may not be of the whole pack."
         )
     return Cells(findings)
+
+
+def _are_limits(low: Option, high: Option) -> bool:
+    """Two round values that never move and lie a cell's whole window apart."""
+    if not low.raws or any(np.ptp(each.raws[0].value) for each in (low, high)):
+        return False
+    low_v, high_v = (each.scaling.of(each.slots[0].signal, each.raws[0].typical) for each in (low, high))
+    return high_v - low_v > _WINDOW_V and all(abs(math.remainder(each, 0.05)) < 1e-4 for each in (low_v, high_v))
 
 
 def _are_a_pair(low: Option, high: Option) -> bool:

@@ -8,6 +8,7 @@ from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue
 from bmsd.canbus.mapping import KINDS
 from bmsd.config.pack import MAX_SERIES
+from bmsd.draft.cell_count import count_cells
 from bmsd.draft.cell_figures import CellFigures, cell_figures
 from bmsd.draft.cells import Cells, find_cells, settle_slots
 from bmsd.draft.current import find_current
@@ -15,7 +16,7 @@ from bmsd.draft.direction import direction_flags
 from bmsd.draft.families import Family, families_in
 from bmsd.draft.finding import Finding, Stake, suit_to_log
 from bmsd.draft.log_sample import LogSample
-from bmsd.draft.pack_voltage import PackVoltage, find_pack_voltage
+from bmsd.draft.pack_voltage import PackVoltage
 from bmsd.draft.temperatures import find_temperatures
 from bmsd.draft.weighing import is_worth_a_look
 from bmsd.records.frames import Frames
@@ -48,10 +49,10 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
             what = "possible value" if any(sample.sent(each.message) for each in used) else "frame"
             lacking = f"The log has no {what} of {used[0].name} or the other cells. Is it of this database's bus?"
         sample = sample if any(map(sample.sent, wanted)) else None
-    voltage = find_pack_voltage(families, cells, sample)
+    cells, voltage = count_cells(families, cells, sample)
     settle_slots(cells, voltage.in_series)
     temperatures = find_temperatures(families, _family_of(cells, families), sample)
-    current = find_current(families, flags, cells.live, voltage.finding.live, sample)
+    current = find_current(families, flags, cells.live, voltage, sample)
     findings = [*cells.findings, temperatures, current, voltage.finding]
     if sample:
         for finding in findings:
@@ -97,7 +98,11 @@ def _series(cells: Cells, voltage: PackVoltage) -> int | None:
         finding.doubt(Stake.CELLS, f"{_BLIND_SERIES} cells in series is a blind guess: set pack.series.")
         return _BLIND_SERIES
     series = min(max(round(shown), 2), MAX_SERIES)
-    finding.doubt(Stake.DETAIL, f"{series} cells in series is the pack voltage over the cells' voltage, {shown:.1f}.")
+    text = f"{series} cells in series is the pack voltage over the cells' voltage, {shown:.1f}."
+    ends_v = [trace.typical for trace in cells.live]
+    if (slack := shown * (max(ends_v) - min(ends_v)) / sum(ends_v)) >= 1:
+        text += f" The extremes lie so far apart that it may be {slack:.0f} more or fewer: set pack.series."
+    finding.doubt(Stake.CELLS if slack >= 1 else Stake.DETAIL, text)
     return series
 
 

@@ -6,21 +6,25 @@ from typing import Final, NamedTuple
 import numpy as np
 from cantools.database.can import Signal
 
+from bmsd.canbus.dbc import Located
 from bmsd.draft.curve_match import swings_of
-from bmsd.draft.direction import Direction, direction_of
+from bmsd.draft.direction import Direction, direction_of, possible_directions
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, default_placeholders, found, not_found, possible, raw_trace, scaled
 from bmsd.draft.log_sample import LogSample, Trace, mean_of
+from bmsd.draft.pack_voltage import PackVoltage
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked
-from bmsd.draft.words import Word
+from bmsd.draft.words import QUANTITY, Word, name_of
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
 _LEAST_A, _COARSEST_A, _STRAY_A = 5.0, 2.0, 500.0
 _LEAST_OHM: Final = 1e-4  # that of a series position of some 700 Ah
-_MOST_TRIED: Final = 12
+_LEAST_USUAL_OHM, _MOST_OHM = 2.5e-4, 0.5
+_HEAVY_A: Final = 150.0
+_MOST_TRIED, _MOST_STATES = 12, 4
 _NONE: Final = "No pack current was found, so SOC, capacity, resistance and overcurrent cannot be judged."
 _POSITIVE: Final = re.compile(
     r"(?:positive|\+|>\s*0)\W+(?:\w+\W+){0,3}?(dis)?charg|(dis)?charg\w*\W+(?:(?:is|current)\W+){0,2}(?:positive|\+)",
@@ -41,13 +45,14 @@ def find_current(
     families: list[Family],
     flags: list[Direction],
     cells: list[Trace],
-    pack_voltage: list[Trace],
+    voltage: PackVoltage,
     sample: LogSample | None,
 ) -> Finding:
-    """`pack_voltage` holds only readings that were taken with the contactors closed."""
+    pack_voltage = voltage.finding.live  # only readings that were taken with the contactors closed
     rivals = [as_current(each) for family in families if family.quantity is Word.CURRENT for each in family.singles()]
     for each in rivals:
         each.refuse(sample and not sample.trace(each.family.first).timing.frames, "the log does not have it")
+        each.refuse(any(_are_namesakes(each.family, supply) for supply in voltage.supplies), "of a 12 V battery")
     tried = [each for each in ranked(rivals) if not each.refused][:_MOST_TRIED]
     options = {id(each): _as_stated(each, flags) for each in tried}
     if sample:
@@ -56,6 +61,8 @@ def find_current(
     if best is None or best.score < ENOUGH:
         return not_found("current", rivals, Stake.CURRENT, _NONE)
     option, signal = options[id(best)], best.family.first.signal
+    if sample:
+        option = _with_shown_direction(option, best.family.first, flags, cells, sample)
     finding = found("current", best, rivals, option.scaling, Stake.CURRENT)
     if second and best.score == second.score and second.family.first.signal.name != signal.name:
         finding.doubt(
@@ -63,7 +70,17 @@ def find_current(
         )
     _describe_encoding(finding, option, signal)
     _settle_sign(finding, option, signal, cells)
+    _doubt_the_size(finding, option, signal, cells)
     return finding
+
+
+def _are_namesakes(current: Family, voltage: Family) -> bool:
+    """As `BattCurrent` and `BattVoltage` in one message are."""
+    ours, theirs = (
+        [word for word in each.name.stem if not name_of(word).meaning & QUANTITY and word != "a"]
+        for each in (current, voltage)
+    )
+    return bool(ours) and ours == theirs and current.first.message is voltage.first.message
 
 
 def _as_stated(weighed: Weighed, flags: list[Direction]) -> _Option:
@@ -86,6 +103,9 @@ def _in_log(
     signal, raw = located.signal, raw_trace(sample, located)
     if option.signed or wraps_around([raw], signal, option.scaling, ABSURD_A):
         option, raw = option._replace(signed=True, direction=None), as_signed(sample.trace(located), signal)
+    # With an offset, a sensor that has no reading yet sends the far end of the range.
+    floor = len(raw.value) and not signal.is_signed and signal.offset and raw.value[0] == 0
+    floor = floor and not (np.abs(raw.value[raw.value != 0]) < 2**signal.length / 50).any() and raw.value.any()
     if len(raw.value) and not stated_scaling(signal, Word.CURRENT):
         # The coarsest unit in which the current is possible. Counts go by tens, and a table's units by thousands.
         sent = scaled(raw, signal, Scaling(Word.CURRENT, 1.0))
@@ -96,7 +116,8 @@ def _in_log(
         factor = next((each for each in factors if peak * each < 0.4 * ABSURD_A), factors[-1])
         option = option._replace(scaling=Scaling(Word.CURRENT, factor))
     trace = possible(scaled(raw, signal, option.scaling), Word.CURRENT)
-    if (stray := stray_value(trace, _STRAY_A)) is not None and (stray == trace.value[0] or abs(stray) > ABSURD_A):
+    stray = option.scaling.of(signal, 0.0) if floor and len(trace.value) else stray_value(trace, _STRAY_A)
+    if stray is not None and (stray == trace.value[0] or abs(stray) > ABSURD_A):
         option, trace = option._replace(stray=stray), trace.where(trace.value != stray)
     if not len(trace.value):
         weighed.refuse(True, "its values in the log are not possible")
@@ -120,12 +141,64 @@ def _in_log(
     return option._replace(trace=trace, sag=response)
 
 
+def _with_shown_direction(
+    option: _Option, located: Located, flags: list[Direction], cells: list[Trace], sample: LogSample
+) -> _Option:
+    """The flag and value with which a magnitude explains the cells' sag, if far better than it does so far."""
+    if not option.trace or option.signed or option.scaling.span(located.signal)[0] < 0:
+        return option
+    trials, size_a = [], np.abs(option.trace.value)
+    for direction in possible_directions(located, flags):
+        shown = sample.trace(direction.flag)
+        if 1 < len(values := np.unique(shown.value)) <= _MOST_STATES:
+            trials += [(direction._replace(charging=int(value)), shown) for value in values]
+    # A flag that fits only the wrong way round has had the wrong one of its values taken for charging.
+    best, unexplained = (
+        option,
+        1.0 if option.direction and option.sag.correlation < 0 else 1 - option.sag.correlation**2,
+    )
+    for direction, shown in trials[:_MOST_TRIED]:
+        trace = option.trace._replace(
+            value=np.where(shown.at(option.trace.time_s) == direction.charging, -size_a, size_a)
+        )
+        response = sag(trace, cells)
+        if response.is_clear and response.correlation > 0.8 and 1 - response.correlation**2 < unexplained / 2:
+            best = option._replace(direction=direction, trace=trace, sag=response)
+            unexplained = 1 - response.correlation**2
+    return best
+
+
 def _by_sag(response: Sag, signal: Signal) -> float:
     """A current that sags the cells less than it would any real ones is in a finer unit."""
     if not (response.is_clear and abs(response.correlation) > 0.8 and response.size_v):
         return 1.0
     factors = (1.0, 0.1, 0.01, 1e-3) if is_raw(signal) else (1.0, 1e-3)
-    return next((each for each in factors if abs(response.resistance_ohm) / each > _LEAST_OHM), 1.0)
+    least_ohm = _LEAST_USUAL_OHM if is_raw(signal) else _LEAST_OHM  # counts are seldom whole amperes
+    return next((each for each in factors if abs(response.resistance_ohm) / each > least_ohm), 1.0)
+
+
+def _doubt_the_size(finding: Finding, option: _Option, signal: Signal, cells: list[Trace]) -> None:
+    """A wrong scale, offset or bit position gives currents that are possible, but that the cells do not bear out."""
+    if not option.trace or np.abs(option.trace.value).max() > ABSURD_A:  # that has a doubt of its own
+        return
+    low_a, high_a = np.quantile(option.trace.value, [0.02, 0.98])
+    ohm, least_ohm = abs(option.sag.resistance_ohm), _LEAST_USUAL_OHM if is_raw(signal) else _LEAST_OHM / 2
+    if (
+        option.sag.is_clear
+        and abs(option.sag.correlation) > 0.8
+        and option.sag.size_v
+        and not least_ohm < ohm < _MOST_OHM
+    ):
+        text = f"By {signal.name} a cell has {1000 * ohm:.3g} mΩ, which few have: check that current's scale."
+        finding.doubt(Stake.CURRENT, text)
+    elif cells and high_a - low_a > _HEAVY_A and min(len(each.value) for each in cells) > 20:
+        moved_v = max(float(np.ptp(each.value)) for each in cells)
+        if moved_v < _LEAST_OHM * (high_a - low_a):
+            text = f"{signal.name} swings by {high_a - low_a:.0f} A, but no cell by more than {1000 * moved_v:.0f} mV"
+            finding.doubt(Stake.CURRENT, f"{text}: check that current's scale, bits and byte order.")
+    if (least_a := np.abs(option.trace.value).min()) > _HEAVY_A:
+        text = f"{signal.name} is never below {least_a:.0f} A. Unless the load was that heavy, its offset is wrong."
+        finding.doubt(Stake.CURRENT, text)
 
 
 def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> None:
@@ -135,6 +208,9 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
         finding.doubt(Stake.DETAIL, f"The database calls {signal.name} unsigned, but {seen}, so it is read as signed.")
     elif option.scaling.span(signal)[0] >= 0 and not option.direction:
         finding.doubt(Stake.CURRENT, f"{signal.name} cannot be negative, so charge and discharge may look the same.")
+    if option.direction and option.direction.flag.message is not finding.used[0].message:
+        text = f"The direction, {option.direction.name}, comes in another frame."
+        finding.doubt(Stake.DETAIL, f"{text} So a reading just after a reversal may have the wrong sign.")
     if option.stray is not None and option.trace:
         value = option.stray / option.scaling.factor
         raw = value if signal.is_float else (value - signal.offset) / signal.scale
@@ -165,6 +241,7 @@ def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[
         finding.traces = [option.trace._replace(value=(sign or 1) * option.trace.value)]
     if direction:
         flipped = sign < 0 and direction.charging in (0, 1) and not direction.flag.signal.choices
+        flipped = flipped and (not option.trace or direction.flag.signal.length == 1 or option.trace.value.min() < 0)
         finding.options["negative_when"] = f"{direction.name}={direction.charging ^ flipped}"
         sign = -sign if flipped else sign
     if sign:

@@ -30,7 +30,7 @@ def direction_flags(catalogue: Catalogue) -> list[Direction]:
 
 
 def direction_of(current: Located, flags: list[Direction]) -> Direction | None:
-    """One in the same frame, or one elsewhere that is called the current's direction."""
+    """One in the same frame, one elsewhere that is called the current's direction, or its sender's own state."""
     beside = [each for each in flags if each.flag.message is current.message and each.flag.signal is not current.signal]
     if beside:
         return max(beside, key=lambda each: each.meant)
@@ -39,7 +39,24 @@ def direction_of(current: Located, flags: list[Direction]) -> Direction | None:
             return each._replace(name=re.sub(r"\W", "_", each.name))
         if each.meant and Word.CURRENT in name_of(each.name).meaning:
             return each._replace(name=each.flag.name)
+    for each in flags:
+        flows = {_flow_of(str(text)) for text in (each.flag.signal.choices or {}).values()}
+        senders = set(each.flag.message.senders) & set(current.message.senders) - {"Vector__XXX"}
+        if senders and {Word.CHARGE, Word.DISCHARGE} <= flows:
+            return each._replace(name=each.flag.name)
     return None
+
+
+def possible_directions(current: Located, flags: list[Direction]) -> list[Direction]:
+    """For a log to try: every flag that is named so, and any small signal in the same frame."""
+    message = current.message
+    named = [each if each.flag.message is message else each._replace(name=each.flag.name) for each in flags]
+    unnamed = [
+        Direction(Located(message, flag), flag.name, 1, False, False)
+        for flag in message.signals
+        if flag.length <= _MOST_BITS and fits(message, flag) and not (flag.multiplexer_ids or flag.is_multiplexer)
+    ]
+    return sorted([*named, *unnamed], key=lambda each: each.flag.message is not message) if message.name else []
 
 
 def _as_direction(located: Located) -> list[Direction]:
@@ -47,7 +64,11 @@ def _as_direction(located: Located) -> list[Direction]:
     meaning = name.meaning & ~Word.DIAGNOSIS if "flag" in name.stem else name.meaning
     if meaning & ~_OF_A_CURRENT:
         return []
-    meant, flow = Word.DIRECTION in meaning, meaning & _FLOWS
+    is_minus = {"negative", "neg"} & set(name.stem) and (Word.CURRENT in meaning or not meaning & ~Word.FILLER)
+    meant, flow = (
+        Word.DIRECTION in meaning or bool(is_minus and name.unknown == 1 and flag.length == 1),
+        meaning & _FLOWS,
+    )
     flows = {raw: _flow_of(str(text)) for raw, text in (flag.choices or {}).items()}
     charging = [raw for raw, each in flows.items() if each is Word.CHARGE]
     if len(charging) == 1 and (meant or Word.DISCHARGE in flows.values()):

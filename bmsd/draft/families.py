@@ -13,7 +13,7 @@ from bmsd.canbus.dbc import Catalogue, Located, fits
 from bmsd.draft.scaling import declared_quantity, is_unitless
 from bmsd.draft.words import EXTREME, NO_WORD, QUANTITY, Name, Word, name_of, names_a_supply, natural
 
-_LEAST_BITS, _MOST_INDEX_BITS = 6, 16
+_LEAST_BITS, MOST_INDEX_BITS = 6, 16
 _FEW_MESSAGES: Final = 2  # a BMS has as many for its charger
 _PLACES: Final = Word.CELL | Word.PAGE | Word.MODULE
 _NO_INDEX: Final = EXTREME | Word.DIAGNOSIS | Word.DERIVED | Word.SETTING
@@ -27,6 +27,7 @@ class Family(NamedTuple):
     sender: Word
     comment: Word
     among_others: bool  # the database is of a whole vehicle, and not of the battery alone
+    unindexed: bool = False  # what looks like an index beside it is known to be none
 
     @property
     def first(self) -> Located:
@@ -41,7 +42,7 @@ class Family(NamedTuple):
     @property
     def indices(self) -> tuple[str, ...]:
         """The plain signals that say which cells a frame is about, if every member has the same."""
-        if self.name.meaning & (EXTREME | Word.AVERAGE):
+        if self.unindexed or self.name.meaning & (EXTREME | Word.AVERAGE):
             return ()
         found = {tuple(index.name for index in indices_of(member.message)) for member in self.members}
         return found.pop() if len(found) == 1 else ()
@@ -55,7 +56,7 @@ def families_in(catalogue: Catalogue) -> list[Family]:
         (Located(message, signal), quantity)
         for message in catalogue.messages
         for signal in message.signals
-        if (quantity := _quantity(message, signal)) is not None and _usable(catalogue, Located(message, signal))
+        if (quantity := quantity_of(message, signal)) is not None and _usable(catalogue, Located(message, signal))
     ]
     # A unit that goes against the name is a slip, if a signal of the same build has the unit that suits it.
     agreed = {
@@ -71,6 +72,12 @@ def families_in(catalogue: Catalogue) -> list[Family]:
     others = sum(Word.OTHER_DEVICE in name_of(each.name).meaning for each in catalogue.messages) > _FEW_MESSAGES
     groups = [(kind, members) for (kind, _), group in alike.items() for members in _by_message(group)]
     return [_family(members, kind, others) for kind, members in _joined(groups)]
+
+
+def together(families: list[Family]) -> Family:
+    """As one, under the first one's name, in the order of their frames."""
+    ordered = sorted(families, key=lambda each: (each.members[0].message.frame_id, each.members[0].signal.start))
+    return families[0]._replace(members=tuple(member for each in ordered for member in each.members))
 
 
 def _joined(groups: list[tuple[Word, list[Located]]]) -> list[tuple[Word, list[Located]]]:
@@ -117,7 +124,7 @@ def indices_of(message: Message) -> tuple[Signal, ...]:
         signal
         for signal in message.signals
         if _counts(signal)
-        and signal.length <= _MOST_INDEX_BITS
+        and signal.length <= MOST_INDEX_BITS
         and not (signal.name in selectors or signal.multiplexer_signal or name_of(signal.name).meaning & _NO_INDEX)
         and fits(message, signal)
     ]
@@ -139,7 +146,7 @@ def _counts(signal: Signal) -> bool:
     return signal.is_multiplexer or only_a_place or Word.INDEX in name.meaning
 
 
-def _quantity(message: Message, signal: Signal) -> Word | None:
+def quantity_of(message: Message, signal: Signal) -> Word | None:
     """By the unit, the signal's name, or else the message's. None for what is no reading of any use."""
     if signal.length < _LEAST_BITS or _counts(signal):
         return None

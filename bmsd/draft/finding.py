@@ -11,6 +11,7 @@ from cantools.database.can import Signal
 
 from bmsd.canbus.dbc import Located, condition_in
 from bmsd.canbus.fields import field_of, raw_range
+from bmsd.canbus.j1939 import ADDRESS
 from bmsd.canbus.mapping import KINDS
 from bmsd.draft.log_sample import LogSample, Trace
 from bmsd.draft.scaling import Scaling
@@ -22,8 +23,10 @@ _KINDS: Final = {
     Word.CURRENT: KINDS["current"],
     Word.TEMPERATURE: KINDS["temperature"],
 }
+_RESTING: Final = {Word.VOLTAGE: (1.7, 4.3), Word.TEMPERATURE: (-15.0, 60.0)}
 _PLACEHOLDER_BITS: Final = 8
 _MOST_RUNNERS_UP: Final = 4
+_GARBLED_TURNS: Final = 8
 _LOST_FRAMES: Final = 10  # in a row, which a timeout bears even if it happens only once
 
 
@@ -113,14 +116,20 @@ def default_placeholders(signal: Signal) -> list[int]:
     return [] if signal.is_float or signal.length < _PLACEHOLDER_BITS else [raw_range(field_of(signal))[1]]
 
 
-def mark_start_up_floor(finding: Finding, start_up: list[int], signal: Signal, scaling: Scaling) -> None:
-    """The core knows round start-up values. A raw zero that an offset turns into an odd one must be declared."""
-    floor, kind = scaling.of(signal, 0), _KINDS[scaling.quantity]
-    if 0 in start_up and signal.offset and not signal.is_signed and kind.low <= floor <= kind.high:
-        finding.options["invalid"] = [0, *default_placeholders(signal)]
-        finding.reasons.append(
-            f"It begins at {floor:.4g} {kind.unit}, the end of its range, which counts as no reading."
-        )
+def mark_start_up_values(finding: Finding, start_up: list[int], signal: Signal, scaling: Scaling) -> None:
+    """The core withholds round start-up values that would raise no fault. The others must be declared.
+
+    One at which a cell may well rest is not, as that cell would then seem silent.
+    """
+    kind, (low, high), declared = _KINDS[scaling.quantity], _RESTING[scaling.quantity], []
+    for raw in start_up:
+        value, is_floor = scaling.of(signal, raw), raw == 0 and signal.offset and not signal.is_signed
+        if kind.low <= value <= kind.high and (is_floor or not low <= value <= high):
+            declared.append(raw)
+            why = "the end of its range" if is_floor else "far from all that follows"
+            finding.reasons.append(f"It begins at {value:.4g} {kind.unit}, {why}, which counts as no reading.")
+    if declared:
+        finding.options["invalid"] = [*declared, *default_placeholders(signal)]
 
 
 def raw_trace(sample: LogSample, located: Located, valid_when: str = "") -> Trace:
@@ -143,18 +152,33 @@ def possible(trace: Trace, quantity: Word) -> Trace:
     return trace.where((trace.value >= _KINDS[quantity].low) & (trace.value <= _KINDS[quantity].high))
 
 
+def doubt_if_garbled(finding: Finding, raws: list[Trace], stake: Stake) -> None:
+    """A sensor that fails stays so. Frames of another sender come between the true ones, again and again."""
+    garbled = []
+    for slot, raw, trace in zip(finding.used, raws, finding.traces, strict=False):
+        turns = np.count_nonzero(np.diff(np.isin(raw.time_s, trace.time_s)))
+        if turns > max(_GARBLED_TURNS, len(raw.value) / 10) and len(trace.value) < 0.75 * len(raw.value):
+            garbled.append(slot.name)
+    if garbled:
+        names = garbled[0] + f" and {len(garbled) - 1} more" * (len(garbled) > 1)
+        finding.doubt(
+            stake,
+            f"{names}: impossible and possible values come by turns, so a fault there may be false. "
+            "Another device may send the same ID, or the database may be of another version.",
+        )
+
+
 def suit_to_log(finding: Finding, sample: LogSample) -> None:
     """The sender's address and the timeout. A table's timeouts are found when it is replayed."""
     addresses = [sample.source_addresses(each.message) for each in finding.used if sample.sent(each.message)]
     if addresses and all(addresses):
-        first, *others = dict.fromkeys(addresses[0])
+        first = addresses[0][0]
         finding.options["source_address"] = first
         finding.reasons.append(f"The log has this J1939 group under another ID, from source address 0x{first:02X}.")
-        if others:
-            also = ", ".join(f"0x{address:02X}" for address in others[:8])
-            finding.doubt(
-                Stake.CELLS, f"{finding.key} is read from address 0x{first:02X} only, but {also} send it too."
-            )
+    if finding.used and (others := sample.other_senders(message := finding.used[0].message)):
+        read = finding.options.get("source_address", message.frame_id & ADDRESS)
+        also = ", ".join(f"0x{address:02X}" for address in list(dict.fromkeys(others))[:8])
+        finding.doubt(Stake.CELLS, f"{finding.key} is read from address 0x{read:02X} only, but {also} send it too.")
     timings = [trace.timing for trace in finding.traces if trace.timing.frames > 1]
     if not timings or not finding.used[0].message.name:
         return

@@ -13,6 +13,7 @@ from bmsd.canbus.dbc import Condition, Located
 from bmsd.canbus.fields import bytes_needed, field_of
 from bmsd.canbus.j1939 import ADDRESS, group_of
 from bmsd.draft.families import indices_of
+from bmsd.draft.hidden_index import hidden_index
 from bmsd.kernels.arrays import Bools, Floats, Ints
 from bmsd.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames, joined
 
@@ -138,6 +139,7 @@ class LogSample:
             self._messages[_key(message)].append(message)
         self._pages: dict[Message, dict[int, dict[tuple[int, ...], _Page]]] = {each: {} for each in self._wanted}
         self._frames: Counter[int] = Counter()
+        self._selectors: dict[Message, tuple[Signal, ...]] = {}  # the plain indices, and then the multiplexers
         self._run = 0
         for frames in _batches(log):
             self._add(frames)
@@ -150,16 +152,29 @@ class LogSample:
         keys = self._keys(message)
         return [] if _key(message) in keys else [key & ADDRESS for key in keys]
 
+    def indices(self, message: Message) -> tuple[Signal, ...]:
+        """The plain ones: those that are named so, or else one that the frames show."""
+        if message not in self._selectors:
+            return indices_of(message)
+        return tuple(each for each in self._selectors[message] if each not in _multiplexers(message))
+
+    def other_senders(self, message: Message) -> list[int]:
+        """The addresses that send its J1939 group besides the one that is read."""
+        first, *others = [key & ADDRESS for key in self._keys(message)] or [0]
+        return [address for address in others if address != first]
+
     def index_values(self, message: Message) -> Counter[tuple[int, ...]]:
         """How often each combination of the plain indices came."""
         counts: Counter[tuple[int, ...]] = Counter()
+        indices = len(self.indices(message))
         for values, page in self._pages_of(message).items():
-            counts[values[: len(indices_of(message))]] += page.timing.frames
+            counts[values[:indices]] += page.timing.frames
         return counts
 
     def trace(self, located: Located, signal: Signal | None = None) -> Trace:
         """The raw values of a signal, or of another one in the same frames."""
-        signal, selectors, selections = signal or located.signal, _selectors(located.message), located.selections()
+        signal, selections = signal or located.signal, located.selections()
+        selectors = self._selectors.get(located.message, ())
         needed = max(bytes_needed(field_of(each)) for each in (signal, located.signal))
         pages = [
             page
@@ -201,7 +216,9 @@ class LogSample:
                 if is_fd[places[0]]:
                     self.fd.add(message)
                 rows = _Rows(time_s[places], length[places], data.take(places, axis=0)[:, : message.length])
-                _add_to(self._pages[message].setdefault(key, {}), _selectors(message), rows, runs[places])
+                if message not in self._selectors:
+                    self._selectors[message] = _selectors(message, rows.where(slice(_KEPT)))
+                _add_to(self._pages[message].setdefault(key, {}), self._selectors[message], rows, runs[places])
 
     def _messages_with(self, key: int) -> list[Message]:
         """Another sender stands in only where the ID cannot be that of a different message."""
@@ -217,7 +234,7 @@ def _shares_sender(key: int, keys: list[int]) -> bool:
     return all(each & ADDRESS == key & ADDRESS for each in keys)
 
 
-def _add_to(pages: dict[tuple[int, ...], _Page], selectors: list[Signal], rows: _Rows, runs: Ints) -> None:
+def _add_to(pages: dict[tuple[int, ...], _Page], selectors: tuple[Signal, ...], rows: _Rows, runs: Ints) -> None:
     if not selectors:
         pages.setdefault((), _Page(_KEPT)).add(rows, runs)
         return
@@ -232,15 +249,19 @@ def _key(message: Message) -> int:
     return message.frame_id | _IS_EXTENDED * message.is_extended_frame
 
 
+def _selectors(message: Message, rows: _Rows) -> tuple[Signal, ...]:
+    indices = indices_of(message) or hidden_index(message, lambda signal: _raw(signal, rows.data))
+    return *indices, *_multiplexers(message)
+
+
 @functools.lru_cache(maxsize=1024)
-def _selectors(message: Message) -> list[Signal]:
-    """The plain indices, and then the multiplexers."""
+def _multiplexers(message: Message) -> list[Signal]:
     names = {signal.multiplexer_signal for signal in message.signals}
     multiplexers = (signal for signal in message.signals if signal.name in names)
-    return [*indices_of(message), *(each for each in multiplexers if bytes_needed(field_of(each)) <= message.length)]
+    return [each for each in multiplexers if bytes_needed(field_of(each)) <= message.length]
 
 
-def _selects(selection: tuple[Condition, ...], selectors: list[Signal], values: tuple[int, ...]) -> bool:
+def _selects(selection: tuple[Condition, ...], selectors: tuple[Signal, ...], values: tuple[int, ...]) -> bool:
     return all(values[selectors.index(signal)] == raw for signal, raw in selection)
 
 

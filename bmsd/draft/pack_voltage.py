@@ -16,12 +16,15 @@ from bmsd.draft.words import Word
 _AGREES: Final = 0.03
 _LEAST_V, _MOST_V, _COARSEST_V = 4.6, 1600.0, 4.0
 _SUPPLY_V: Final = (9.0, 16.0)
+_SUPPLY_RANGE_V: Final = 36.0
+_MORE_THAN_A_SUPPLY: Final = 8  # cells
 _NONE: Final = "No pack voltage was found, so nothing checks that the cells add up."
 
 
 class PackVoltage(NamedTuple):
     finding: Finding
     in_series: float = math.nan  # the pack voltage over the mean cell's
+    supplies: tuple[Family, ...] = ()  # the voltages that are those of a 12 V battery
 
 
 class _Option(NamedTuple):
@@ -37,6 +40,13 @@ def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | 
         family for family in families if family.quantity is Word.VOLTAGE and id(family.first.signal) not in taken
     ]
     rivals = [as_pack_voltage(single) for family in voltages for single in family.singles()]
+    count = len(cells.live if sample else cells.findings[0].used)
+    for each in [] if sample else rivals:
+        each.refuse(_is_a_supply(each.family, count, None), "its stated range is that of a 12 V battery")
+
+    def supplies(count: float) -> tuple[Family, ...]:
+        return tuple(each.family for each in rivals if _is_a_supply(each.family, count, sample))
+
     mean_cell = mean_of(cells.live) if cells.live else None
     options = {
         id(each): _in_log(each, cells, mean_cell, sample) if sample else _as_stated(each, cells)
@@ -52,8 +62,20 @@ def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | 
         finding.traces = [option.connected] if option.connected else []
         if option.cut_off:
             finding.reasons.append("At times it falls far below the cells, so it is measured behind the contactors.")
-        return PackVoltage(finding, option.in_series)
-    return PackVoltage(not_found("pack_voltage", rivals, Stake.DETAIL, _NONE))
+        return PackVoltage(finding, option.in_series, supplies(max(count, option.in_series)))
+    return PackVoltage(not_found("pack_voltage", rivals, Stake.DETAIL, _NONE), supplies=supplies(count))
+
+
+def _is_a_supply(family: Family, count: float, sample: LogSample | None) -> bool:
+    """By its readings or its stated range, beside so many cells that they add up to far more."""
+    signal = family.first.signal
+    scaling = stated_scaling(signal, Word.VOLTAGE)
+    if not scaling or count < _MORE_THAN_A_SUPPLY:
+        return False
+    if sample:
+        return _SUPPLY_V[0] < scaled(raw_trace(sample, family.first), signal, scaling).typical < _SUPPLY_V[1]
+    most_v = (signal.maximum or 0.0) * scaling.factor
+    return _SUPPLY_V[0] < most_v <= min(_SUPPLY_RANGE_V, 2 * count)
 
 
 def _scalings(weighed: Weighed) -> list[Scaling]:
@@ -96,7 +118,12 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         sum_v = alive * option.connected.typical / option.in_series
         weighed.add(agrees, 4, f"{reads} where the cells add up to {sum_v:.1f} V")
         weighed.add(fills and not agrees, 3, f"{reads}, as it would with a cell in every slot")
-        weighed.add(not (agrees or fills), -1.5, f"{reads}, but the cells add up to {sum_v:.1f} V")
+        # A pack voltage above the sum is the only sign of cells that the database lacks, so it must not lose by that.
+        beyond = not (agrees or fills) and option.in_series > alive
+        whole = beyond and abs(math.remainder(option.in_series, 1)) < 0.01 * option.in_series
+        follows = beyond and _follows(option.connected, mean_cell)
+        weighed.add(follows, 1.5, "it moves with the cells")
+        weighed.add(not (agrees or fills or whole or follows), -1.5, f"{reads}, but the cells add up to {sum_v:.1f} V")
         is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1] and sum_v > 1.5 * _SUPPLY_V[1]
         weighed.refuse(is_supply, f"{reads}, as a 12 V battery does")
     else:
@@ -108,6 +135,13 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
     weighed.add(raw.timing.usual_gap_s > 1, -0.5, "it comes seldom")
     weighed.add(raw.timing.longest_gap_s > 1 + 10 * raw.timing.usual_gap_s, -0.5, "it drops out")
     return option
+
+
+def _follows(voltage: Trace, mean_cell: Trace) -> bool:
+    pack_v, cell_v = voltage.at(mean_cell.time_s), mean_cell.value
+    return bool(
+        len(cell_v) > 8 and np.ptp(cell_v) > 0.01 and np.ptp(pack_v) and np.corrcoef(pack_v, cell_v)[0, 1] > 0.8
+    )
 
 
 def _connected(trace: Trace, scaling: Scaling, mean_cell: Trace | None) -> _Option:

@@ -29,7 +29,7 @@ def start_up_values(raws: Sequence[Trace], signal: Signal, scaling: Scaling, jum
         is_round = start == 0 or (count > 1 and abs(scaling.of(signal, start) * 20 % 1 - 0.5) > 0.499)
         brief = left and all(each.time_s[0] - first_s < _BOOT_S for each, first_s in left)
         nearest = min((np.abs(each.value - start).min() for each, _ in left), default=0.0)
-        if is_round and brief and nearest * scaling.step(signal) >= jump:
+        if (is_round or count > max(2, len(raws) / 2)) and brief and nearest * scaling.step(signal) >= jump:
             found.append(int(start))
     return found
 
@@ -53,8 +53,11 @@ def wraps_around(raws: Sequence[Trace], signal: Signal, scaling: Scaling, absurd
     high, low = share[share > 0.7], share[share < 0.3]
     if not len(high) or ((share > 0.4) & (share < 0.6)).mean() > 0.002:
         return False
-    is_absurd = abs(scaling.of(signal, high.min() * 2**signal.length)) > absurd
-    return bool(is_absurd or (len(low) and low.min() < 0.1 and high.max() > 0.9 and len(np.unique(high)) > 1))
+    # Beside the very top, a smaller figure is telling: no one picks a range that the reading fills throughout.
+    is_absurd = abs(scaling.of(signal, high.min() * 2**signal.length)) > absurd / (5 if share.min() > 0.9 else 1)
+    # A lone value that ends in 00, FE or FF is more likely a mark for "no reading".
+    is_reading = len(np.unique(high)) > 1 or round(high[0] * 2**signal.length) % 256 not in (0, 0xFE, 0xFF)
+    return bool(is_absurd or (len(low) and low.min() < 0.1 and high.max() > 0.9 and is_reading))
 
 
 def as_signed(raw: Trace, signal: Signal) -> Trace:

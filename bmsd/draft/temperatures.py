@@ -11,8 +11,9 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
+    doubt_if_garbled,
     found,
-    mark_start_up_floor,
+    mark_start_up_values,
     not_found,
     possible,
     raw_trace,
@@ -30,6 +31,7 @@ _USUAL_C: Final = (-35.0, 75.0)
 _HELD_C: Final = (15.0, 25.0)
 _COARSEST_K: Final = 2.0
 _FAR_K, _BOOT_JUMP_K, _ABSURD_C = 25.0, 8.0, 150.0
+_HOT_C, _HOTTEST_C = 55.0, 120.0
 _KELVIN: Final = Scaling(Word.TEMPERATURE, 1.0, -273.15)
 _NONE: Final = "No cell temperature was found, so heat and cold are not judged, and the cells are taken to be at 25 °C."
 
@@ -41,8 +43,21 @@ def find_temperatures(families: list[Family], cells: Family | None, sample: LogS
         if best.score >= ENOUGH and (finding := _in_log(best, rivals, sample) if sample else _as_stated(best, rivals)):
             if best.family.name.meaning & (EXTREME | Word.AVERAGE):
                 finding.reasons.append("No sensor is sent by itself, so each figure here counts as one sensor.")
+            if sample:
+                _name_the_hotter(finding, [each for each in rivals if each is not best], sample)
             return finding
     return not_found("temperature", rivals, Stake.RATINGS, _NONE)
+
+
+def _name_the_hotter(finding: Finding, rivals: list[Weighed], sample: LogSample) -> None:
+    """Only one family is mapped, and the heat may be in another."""
+    hottest_c = max((trace.value.max() for trace in finding.live), default=0.0)
+    for rival in rivals:
+        if rival.score >= ENOUGH and (other := _in_log(rival, [], sample)) and other.live:
+            most_c = max(np.quantile(trace.value, 0.9) for trace in other.live)
+            if most_c > max(_HOT_C, hottest_c + _BOOT_JUMP_K):
+                text = f"Not mapped, but hotter than any sensor that is: {rival.family.label}, at {most_c:.0f} °C."
+                finding.doubt(Stake.CURRENT, f"{text} If that is on the cells, add it to signals.temperature.")
 
 
 def _with_opposite(family: Family, temperatures: list[Family]) -> Family:
@@ -121,11 +136,12 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         finding.options["signed"] = True
         finding.doubt(Stake.DETAIL, f"{signal.name} wraps around below zero, so it is read as signed.")
     first = start_up_values(raws, signal, scaling, _BOOT_JUMP_K)
-    mark_start_up_floor(finding, first, signal, scaling)
+    mark_start_up_values(finding, first, signal, scaling)
     finding.traces = [
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
         for raw, slot in zip(raws, slots, strict=True)
     ]
+    doubt_if_garbled(finding, raws, Stake.CELLS)
     if unused := _unused(finding.traces):
         text = f"{len(unused)} of {len(slots)} temperature slots are left out, as never valid, or far from the rest and"
         finding.doubt(Stake.DETAIL, f"{text} cold or stuck. A dead sensor looks the same.")
@@ -134,7 +150,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
 
 
 def _unused(traces: list[Trace]) -> set[int]:
-    """A sensor that is hot and moves may be right, so it stays."""
+    """A sensor that is hot may be right, so it stays unless it stands at what looks like a placeholder."""
     moving = [trace.typical for trace in traces if len(trace.value) and np.ptp(trace.value)]
     others = [trace.typical for trace in traces if len(trace.value) and trace.typical]
     pool = moving if len(moving) > max(2, len(others) / 4) else others
@@ -145,6 +161,7 @@ def _unused(traces: list[Trace]) -> set[int]:
             return True
         stuck, above = not np.ptp(trace.value), trace.typical - middle
         zero = stuck and not trace.typical and abs(above) > _BOOT_JUMP_K
-        return zero or (len(pool) > 2 and (above < -_FAR_K or (stuck and above > 2 * _FAR_K)))
+        placeholder = others.count(trace.typical) > 1 or trace.typical >= _HOTTEST_C or not round(trace.typical, 2) % 5
+        return zero or (len(pool) > 2 and (above < -_FAR_K or (stuck and placeholder and above > 2 * _FAR_K)))
 
     return {place for place, trace in enumerate(traces) if is_unused(trace)}

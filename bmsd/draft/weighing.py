@@ -1,6 +1,7 @@
 """The evidence of names, units and structure for each role. A log adds its own later, to the same scores."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Final
 
@@ -11,6 +12,7 @@ from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
 _TRACTION: Final = {"pack", "hv", "hvb", "ts", "tractive", "traction", "accu", "accumulator", "main"}
+_THERMISTOR: Final = {"ntc", "therm", "thermistor", "gpio", "ext", "external"}
 _UNTIED: Final = "nothing ties it to the battery, and the database is of other devices too"
 
 
@@ -82,6 +84,10 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
             -2.5,
             "its comment speaks of the electronics",
         )
+        of_a_chip = {"afe", "ltc"} & set(family.name.stem) and len(
+            re.findall(r"(?<!\d)\d\d?(?!\d)", family.first.signal.name)
+        ) < 2
+        weighed.add(of_a_chip and not _THERMISTOR & set(family.name.stem), -2.5, "it may be of the chip itself")
     weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
     is_summary = own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY
     # A summary that is named for the cells must not outweigh the sensors that it sums up.

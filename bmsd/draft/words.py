@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from enum import Flag, auto
 from typing import Final, NamedTuple
 
@@ -42,7 +43,7 @@ EXTREME: Final = Word.LOWEST | Word.HIGHEST
 OF_BATTERY: Final = Word.CELL | Word.MODULE | Word.PACK | Word.BMS
 
 _VOCABULARY: Final = {
-    Word.VOLTAGE: "v u mv volt voltage vol vlt vtg vdc udc spannung tension tensione voltaje spanning 电压",
+    Word.VOLTAGE: "v u mv volt voltage vol vlt vtg vdc udc spannung tension tensao tensione voltaje spanning 电压",
     Word.CURRENT: "i ma current curr cur crnt amp ampere amperage idc strom courant corriente corrente stroom 电流",
     Word.TEMPERATURE: "t temp tmp temperature temperatur temperatura temperatuur therm thermistor thermocouple ntc"
     " degc celsius 温度",
@@ -55,15 +56,17 @@ _VOCABULARY: Final = {
     Word.BMS: "bms bmu bmc ams bps bcu becm lb lbc sme acc acu orion",
     Word.SHUNT: "shunt ivt isa lem cab hall meter",
     Word.LINK: "bus link precharge vehicle output out input terminal",
-    Word.LOWEST: "min minimum low lowest lo coldest 最低 最小",
-    Word.HIGHEST: "max maximum high highest hi hottest 最高 最大",
+    Word.LOWEST: "min minimum low lowest lo coldest weakest mini minimal minimale minima minimo"
+    " niedrigste kleinste laagste 最低 最小",
+    Word.HIGHEST: "max maximum high highest hi hottest strongest maxi maximal maximale maxima maximo"
+    " massima massimo hoechste hochste groesste hoogste 最高 最大",
     Word.AVERAGE: "avg ave average mean mittel 平均",
     Word.INDEX: "id idx index no nr num number mux multiplexer multiplexor select selector position location loc addr"
-    " address 号",
+    " address nummer numero indice indeks 号",
     Word.FRAME: "frame msg message packet seq sequence",
-    Word.DIRECTION: "direction dir sign polarity richtung vorzeichen",
-    Word.CHARGE: "charge charging chg chrg regen laden",
-    Word.DISCHARGE: "discharge discharging dischg dchg dsg entladen",
+    Word.DIRECTION: "direction dir sign polarity richtung vorzeichen sentido direccion verso",
+    Word.CHARGE: "charge charging chg chrg regen laden carga carica",
+    Word.DISCHARGE: "discharge discharging dischg dchg dsg entladen decharge descarga scarica ontladen",
     Word.VARIANT: "raw adc adjusted adj corrected compensated filtered filt smooth smoothed debug dbg redundant backup"
     " secondary synth analog ain gpio int last prev",
     Word.SETTING: "limit lim target threshold thresh thres request req cmd command set setpoint allowed allowable"
@@ -75,15 +78,15 @@ _VOCABULARY: Final = {
     " populated",
     Word.DIAGNOSIS: "fault error err flag warn warning alarm alert diag dtc over under valid invalid crc checksum test",
     Word.LOW_VOLTAGE: "lv glv lvb lvbms lvs aux auxiliary supp supplemental supplementary supply ibs vcc vdd starter"
-    " accessory ignition logic rail",
+    " accessory ignition keyswitch logic rail ebs sli nv niedervolt bordnetz",
     Word.OTHER_DEVICE: "motor mot mc mcu inv inverter igbt phase stator rotor charger obc evse chademo elcon dcdc dcc"
     " converter mppt solar pv panel grid ac pump fan hvac heater ptc compressor coolant water oil air inlet outlet"
     " radiator chiller ambient amb outside environment chamber cabin interior tire tyre tpms ttpms wheel brake"
     " steering pedal throttle apps load fuel engine exhaust gearbox pdu pdm coil hvil imd iso isolation insulation"
-    " chassis gps imu light lamp 电机",
+    " chassis gps imu light lamp alternator 电机",
     Word.VEHICLE: "vcu ecu ecm bcm pcm body dash dashboard display telemetry logger daq",
     Word.ELECTRONICS: "ic chip die pcb pcba board internal cpu asic fet mos mosfet heatsink resistor fuse busbar"
-    " contactor relay connector master onboard",
+    " contactor relay connector master onboard itmp platine platinen leiterplatte",
     Word.FILLER: "value val data meas measured measurement reading actual act inst instant instantaneous present result"
     " sensor sens probe channel ch status state stat info tx dc of deg ext external detailed the is ist",
 }
@@ -91,11 +94,17 @@ _MEANINGS: Final = {word: meaning for meaning, words in _VOCABULARY.items() for 
 # These tell the members of a family apart, as numbers do.
 _ORDINAL: Final = re.compile(r"\d+|[a-h]|front|rear|left|right")
 _HEX: Final = re.compile(r"(?<![A-Za-z])0?[xX][0-9A-F]{2,}(?![a-z])")
+_ACCENTS: Final = re.compile("[\u0300-\u036f]")
 _MILLI: Final = re.compile(r"(?<![A-Za-z])m[VA](?![a-z])")
 # Where capitals meet small letters, the last capital belongs to either: `HVBatt`, but `BMSmin`.
 _CASES: Final = (re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+"), re.compile(r"[A-Z]{2,}|[A-Z]?[a-z]+|[A-Z]"))
 _RUNS: Final = re.compile("|".join([r"[A-Za-z]+|\d+", *(word for word in _MEANINGS if not word.isascii())]))
-_SUPPLY: Final = re.compile(r"(?<!\d)(12|24|5)[ _]?v(?![a-z]*ge)|3v3|kl[ _]?(15|30)|(?<![a-z])t30", re.IGNORECASE)
+_SUPPLY: Final = re.compile(
+    r"(?<!\d)(12|24|5)[ _]?v(?![a-z]*ge)|3v3|kl(emme)?[ _]?(15|30)|(?<![a-z])t30|lead[ _]?acid"
+    r"|(service|low[ _]?volt(age)?)[ _]?batt|batt(ery)?[ _]?12(?!\d)",
+    re.IGNORECASE,
+)
+_LETTERED: Final = re.compile(r".*[a-z]{3}[A-H]")  # `CellA` is not the Italian `cella`
 _MISSPELT: Final = (
     (re.compile(r"temp[aer]{2,4}t?(u?re?s?)?"), "temperature"),
     (re.compile(r"th?erm[aio]st[eo]rs?"), "thermistor"),
@@ -139,10 +148,11 @@ def names_a_supply(text: str) -> bool:
 
 def words_in(text: str) -> list[str]:
     words = []
+    text = text if text.isascii() else _ACCENTS.sub("", unicodedata.normalize("NFD", text))
     for run in _RUNS.findall(_MILLI.sub(lambda unit: unit[0].lower(), _HEX.sub(" ", text))):
         if not run.isascii() or run.isdigit():
             words.append(run)
-        elif whole := _known(run.lower()):
+        elif not _LETTERED.fullmatch(run) and (whole := _known(run.lower())):
             words.append(whole)
         else:
             splits = ([word for part in case.findall(run) for word in _unglued(part.lower())] for case in _CASES)

@@ -21,6 +21,7 @@ _REJECTIONS: Final = {
     "bad_counter": "a repeated counter",
 }
 _MANY: Final = 0.02
+_FEW: Final = 20  # start-up values
 _CURRENTS: Final = (Input.CURRENT, Input.SECOND_CURRENT)
 
 
@@ -116,6 +117,10 @@ class Quality:
         for chosen, trouble in (
             ([each for each in signals if not each.samples + each.invalid], "never sent"),
             ([each for each in signals if each.invalid and not each.samples], "sent, but never with a possible value"),
+            (
+                [each for each in signals if each.samples and each.invalid > max(_FEW, each.samples / 2)],
+                "often without a possible value. Check the sensor, and whether another device sends the same ID",
+            ),
             ([each for each in signals if each.longest_gap_s > each.timeout_s], "at times silent past `timeout_s`"),
         ):
             if chosen:
