@@ -10,7 +10,7 @@ _SPELLINGS: Final = {
     VOLT: {"v|volts?|vdc|voltage": (1.0, 0.0), "mv|millivolts?": (1e-3, 0.0), "[uµμ]v": (1e-6, 0.0), "kv": (1e3, 0.0)},
     AMPERE: {"a|amps?|amperes?|adc": (1.0, 0.0), "ma|milliamp(ere)?s?": (1e-3, 0.0), "ka": (1e3, 0.0)},
     CELSIUS: {
-        "(deg|degrees?|grad|d|o)?(c|celsius|celcius)|deg|degrees?|℃": (1.0, 0.0),
+        "(deg|degrees?|grad|d|o)?(c|cel|celsius|celcius)|deg|degrees?|℃": (1.0, 0.0),
         "k|kelvin": (1.0, -273.15),
         "(deg|degrees?)?(f|fahrenheit)": (5 / 9, -160 / 9),
     },

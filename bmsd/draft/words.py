@@ -95,6 +95,9 @@ _MEANINGS: Final = {word: meaning for meaning, words in _VOCABULARY.items() for 
 _ORDINAL: Final = re.compile(r"\d+|[a-h]|front|rear|left|right")
 _HEX: Final = re.compile(r"(?<![A-Za-z])0?[xX][0-9A-F]{2,}(?![a-z])")
 _ACCENTS: Final = re.compile("[\u0300-\u036f]")
+# Neither is an extreme.
+_HIGH_VOLTAGE: Final = re.compile(r"high[ _]?volt(age)?[ _]?(?=batt|accu|system|bus)", re.IGNORECASE)
+_HIGH_RESOLUTION: Final = re.compile(r"(?i:hi(gh)?[ _]?res(olution)?)(?![a-z])")
 _MILLI: Final = re.compile(r"(?<![A-Za-z])m[VA](?![a-z])")
 # Where capitals meet small letters, the last capital belongs to either: `HVBatt`, but `BMSmin`.
 _CASES: Final = (re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+"), re.compile(r"[A-Z]{2,}|[A-Z]?[a-z]+|[A-Z]"))
@@ -148,6 +151,7 @@ def names_a_supply(text: str) -> bool:
 
 def words_in(text: str) -> list[str]:
     words = []
+    text = _HIGH_RESOLUTION.sub(" ", _HIGH_VOLTAGE.sub(" HV ", text))
     text = text if text.isascii() else _ACCENTS.sub("", unicodedata.normalize("NFD", text))
     for run in _RUNS.findall(_MILLI.sub(lambda unit: unit[0].lower(), _HEX.sub(" ", text))):
         if not run.isascii() or run.isdigit():

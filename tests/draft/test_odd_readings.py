@@ -113,3 +113,19 @@ def test_another_senders_frames_under_the_cells_id_are_named(tmp_path):
     assert "Cell1 and 2 more: impossible and possible values come by turns" in result.guesses[0]
     notes = bmsd.replay(tmp_path / "pack.log", config=tmp_path / "pack.toml", keep_tables=False).summary["notes"]
     assert any("cell 4 (Cell4): often without a possible value" in note for note in notes)
+
+
+@pytest.mark.parametrize("name", ["HighVoltageBattery{}", "Pack{}_High_Res"])
+def test_high_is_not_always_an_extreme(tmp_path, name):
+    current, voltage = name.format("Current"), name.format("Voltage")
+    found = mapped(drafted(database(tmp_path, {"Cells": PACK["Cells"], "BMS": {current: A, voltage: PACK_V}}))[1])
+    assert (found["current"], found["pack_voltage"]) == (current, voltage)
+
+
+def test_a_sym_files_section_names_no_sender(tmp_path):
+    """cantools calls the sender `ECU`, whose battery would be the 12 V one. `Cel` is the degree Celsius of UCUM."""
+    signals = ["BattCurrent signed 0,16 /u:A", "BattVoltage unsigned 16,16 /u:V", "CellTemp signed 32,16 /u:Cel"]
+    lines = ["FormatVersion=6.0", 'Title="x"', "{SEND}", "[Status]", "ID=100h", "Len=8"]
+    (tmp_path / "pack.sym").write_text("\n".join([*lines, *(f"Var={each} /f:0.1" for each in signals), ""]))
+    found = mapped(drafted(tmp_path / "pack.sym")[1])
+    assert found == {"current": "BattCurrent", "pack_voltage": "BattVoltage", "temperature": "CellTemp"}
