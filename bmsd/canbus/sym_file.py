@@ -29,6 +29,7 @@ def sym_messages(text: str) -> list[Message]:
     database.add_sym_string(f"{text}\n")
     for message in database.messages:
         message.is_extended_frame |= message.frame_id > LARGEST_STANDARD_ID
+        message.senders.clear()  # cantools invents them from the section, and the file names none
     return database.messages
 
 
