@@ -53,7 +53,8 @@ def _name_the_hotter(finding: Finding, rivals: list[Weighed], sample: LogSample)
     """Only one family is mapped, and the heat may be in another."""
     hottest_c = max((trace.value.max() for trace in finding.live), default=0.0)
     for rival in rivals:
-        if rival.score >= ENOUGH and (other := _in_log(rival, [], sample)) and other.live:
+        is_summary = rival.family.name.meaning & (EXTREME | Word.AVERAGE)  # of the same sensors, or the number of one
+        if rival.score >= ENOUGH and not is_summary and (other := _in_log(rival, [], sample)) and other.live:
             most_c = max(np.quantile(trace.value, 0.9) for trace in other.live)
             if most_c > max(_HOT_C, hottest_c + _BOOT_JUMP_K):
                 text = f"Not mapped, but hotter than any sensor that is: {rival.family.label}, at {most_c:.0f} °C."
