@@ -5,9 +5,11 @@ from typing import Final
 
 import numpy as np
 
+from bmsd.canbus.mapping import MAX_SENSORS
+from bmsd.config.pack import MAX_SERIES
 from bmsd.draft.cells import Cells, cells_of, find_cells
 from bmsd.draft.families import Family, together
-from bmsd.draft.finding import Stake
+from bmsd.draft.finding import Finding, Stake
 from bmsd.draft.log_sample import LogSample, mean_of
 from bmsd.draft.pack_voltage import PackVoltage, find_pack_voltage
 from bmsd.draft.weighing import as_cell_voltages
@@ -43,6 +45,23 @@ def count_cells(families: list[Family], cells: Cells, sample: LogSample | None) 
     if several:
         cells.findings[0].doubt(Stake.CELLS, f"{_named(several)} read like more cells, but are not mapped.")
     return cells, voltage
+
+
+def add_modules(cells: Cells, temperatures: Finding, in_series: float, sample: LogSample) -> None:
+    """Modules that send the same messages from their own addresses are in series, if the pack voltage says so."""
+
+    def senders(finding: Finding) -> list[int]:
+        found = {tuple(sorted(sample.senders(each.message))) for each in finding.used}
+        return list(found.pop()) if len(found) == 1 else []
+
+    finding = cells.findings[0]
+    addresses = senders(finding) if cells.family else []
+    count = len(addresses) * len(finding.used)
+    if len(addresses) > 1 and count <= MAX_SERIES and abs(in_series / count - 1) < _AGREES:
+        finding.modules = addresses
+        finding.reasons.append(f"With the modules at all {len(addresses)} addresses, they add up to the pack voltage.")
+        if senders(temperatures) == addresses and len(addresses) * len(temperatures.used) <= MAX_SENSORS:
+            temperatures.modules = addresses
 
 
 def _named(families: list[Family]) -> str:

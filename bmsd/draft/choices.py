@@ -8,7 +8,7 @@ from bmsd.canbus.columns import ColumnCatalogue
 from bmsd.canbus.dbc import Catalogue
 from bmsd.canbus.mapping import KINDS
 from bmsd.config.pack import MAX_SERIES
-from bmsd.draft.cell_count import count_cells
+from bmsd.draft.cell_count import add_modules, count_cells
 from bmsd.draft.cell_figures import CellFigures, cell_figures
 from bmsd.draft.cells import Cells, find_cells, settle_slots
 from bmsd.draft.current import find_current
@@ -55,6 +55,7 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     current = find_current(families, flags, cells.live, voltage, sample)
     findings = [*cells.findings, temperatures, current, voltage.finding]
     if sample:
+        add_modules(cells, temperatures, voltage.in_series, sample)
         for finding in findings:
             suit_to_log(finding, sample)
     messages = {each.message for finding in findings for each in finding.used}
@@ -90,6 +91,7 @@ def _series(cells: Cells, voltage: PackVoltage) -> int | None:
     if not (count and cells.whole):
         return None
     if not cells.only_extremes:
+        count *= len(finding.modules) or 1
         if abs(shown / count - 1) > _MISMATCH:
             text = f"The pack voltage is that of {shown:.1f} cells, but {count} are mapped. Cells are missing or not in"
             voltage.finding.doubt(Stake.CELLS, f"{text} series, or a scale is wrong.")

@@ -132,11 +132,14 @@ def _signal(finding: Finding, catalogue: Catalogue) -> list[str]:
     if not finding.used:
         return [*lines, f"# [signals.{finding.key}]", '# name = ""']
     options = {"name": _names(finding.used, catalogue), **finding.options}
-    return [*lines, f"[signals.{finding.key}]", *(assignment(key, value) for key, value in options.items())]
+    written = [assignment(key, value) for key, value in options.items()]
+    for address in finding.modules:
+        lines += [f"[[signals.{finding.key}]]", *written, assignment("source_address", address)]
+    return lines if finding.modules else [*lines, f"[signals.{finding.key}]", *written]
 
 
 def _summary(finding: Finding, catalogue: Catalogue) -> list[str]:
-    names, count = _names(finding.used, catalogue), len(finding.used)
+    names, count = _names(finding.used, catalogue), len(finding.used) * (len(finding.modules) or 1)
     shown = f"{count} in " * (count > 1) + ", ".join(names[:3]) + ", ..." * (len(names) > 3)
     return [f"{finding.key}: {shown or 'not found'}", *(f"  {line}" for line in _reasoning(finding))]
 

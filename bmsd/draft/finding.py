@@ -11,7 +11,6 @@ from cantools.database.can import Signal
 
 from bmsd.canbus.dbc import Located, condition_in
 from bmsd.canbus.fields import field_of, raw_range
-from bmsd.canbus.j1939 import ADDRESS
 from bmsd.canbus.mapping import KINDS
 from bmsd.draft.log_sample import LogSample, Trace
 from bmsd.draft.scaling import Scaling
@@ -57,6 +56,7 @@ class Finding:
     doubts: list[Doubt] = field(default_factory=list)
     runners_up: list[str] = field(default_factory=list)
     left_out: list[Located] = field(default_factory=list)
+    modules: list[int] = field(default_factory=list)  # J1939 addresses, each of which sends all of `used`
     declared_max_v: float = math.inf  # of cell voltages: the most that the database lets them be
 
     def leave_out(self, places: set[int]) -> None:
@@ -171,13 +171,12 @@ def doubt_if_garbled(finding: Finding, raws: list[Trace], stake: Stake) -> None:
 def suit_to_log(finding: Finding, sample: LogSample) -> None:
     """The sender's address and the timeout. A table's timeouts are found when it is replayed."""
     addresses = [sample.source_addresses(each.message) for each in finding.used if sample.sent(each.message)]
-    if addresses and all(addresses):
+    if addresses and all(addresses) and not finding.modules:
         first = addresses[0][0]
         finding.options["source_address"] = first
         finding.reasons.append(f"The log has this J1939 group under another ID, from source address 0x{first:02X}.")
-    if finding.used and (others := sample.other_senders(message := finding.used[0].message)):
-        read = finding.options.get("source_address", message.frame_id & ADDRESS)
-        also = ", ".join(f"0x{address:02X}" for address in list(dict.fromkeys(others))[:8])
+    if finding.used and not finding.modules and len(senders := sample.senders(finding.used[0].message)) > 1:
+        read, also = senders[0], ", ".join(f"0x{address:02X}" for address in senders[1:9])
         finding.doubt(Stake.CELLS, f"{finding.key} is read from address 0x{read:02X} only, but {also} send it too.")
     timings = [trace.timing for trace in finding.traces if trace.timing.frames > 1]
     if not timings or not finding.used[0].message.name:

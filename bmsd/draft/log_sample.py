@@ -158,10 +158,9 @@ class LogSample:
             return indices_of(message)
         return tuple(each for each in self._selectors[message] if each not in _multiplexers(message))
 
-    def other_senders(self, message: Message) -> list[int]:
-        """The addresses that send its J1939 group besides the one that is read."""
-        first, *others = [key & ADDRESS for key in self._keys(message)] or [0]
-        return [address for address in others if address != first]
+    def senders(self, message: Message) -> list[int]:
+        """The addresses that send its J1939 group. The first is the one that is read."""
+        return list(dict.fromkeys(key & ADDRESS for key in self._keys(message)))
 
     def index_values(self, message: Message) -> Counter[tuple[int, ...]]:
         """How often each combination of the plain indices came."""

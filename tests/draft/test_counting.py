@@ -1,7 +1,10 @@
 """How many cells there are, where the names do not say. Cell n reads 3.703 V + 2n mV at rest."""
 
+import itertools
+
 import pytest
 
+import bmsd
 from tests.draft.strangers import BYTE, V, database, drafted, log, mapped
 from tests.draft.test_physics import PACK, cell_v, drive
 
@@ -96,6 +99,17 @@ def test_limits_that_are_named_like_the_extremes_are_not_taken_for_them(tmp_path
     messages = {"Info": {"{Min,Max}CellV": V}, "Now": {"CellVoltage{Lo,Hi}": V}}
     _, content = draft_of(tmp_path, messages, series=96, cells=False, more=more)
     assert (mapped(content)["cell_voltage_min"], content["pack"]["series"]) == ("CellVoltageLo", 96)
+
+
+def test_modules_at_several_addresses_are_in_series_if_the_pack_voltage_says_so(tmp_path):
+    dbc = database(tmp_path, PACK, first_id=0x98FF1080)
+    dbc.write_text(dbc.read_text().replace(str(0x98FF1081), "513"))
+    addresses = itertools.cycle([0x90, 0x91])
+    rows = drive(4.0, series=8, more=lambda time_s: [("Cells", four(time_s, first=5))])
+    path = log(dbc, rows, can_id=lambda can_id: can_id if can_id == 513 else 0x18FF1000 + next(addresses))
+    summary = bmsd.replay(path, dbc=dbc, keep_tables=False).summary
+    assert (summary["cells"], summary["faults"]) == (8, [])
+    assert summary["cell_voltage_max_v"] == pytest.approx(3.703 + 0.016 + 0.04)  # the last cell, charged with 20 A
 
 
 def test_a_second_sender_beside_the_databases_own_address_is_named(tmp_path):
