@@ -238,6 +238,10 @@ def _every_cell(option: Option, rivals: list[Weighed], sample: LogSample | None)
         finding.doubt(
             Stake.CELLS, f"All {len(option.slots)} cell slots are counted. `bmsd init --log` finds the unused ones."
         )
+    for place, slot in enumerate(option.slots if not family.first.message.name else [], start=1):
+        if len(numbers := re.findall(r"\d+", slot.signal.name)) == 1 and int(numbers[0][:9]) != place:
+            finding.doubt(Stake.DETAIL, f"bmsd counts the columns from 1, so its cell {place} is {slot.signal.name}.")
+            break
     return Cells([finding], whole)
 
 

@@ -135,6 +135,9 @@ def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> Non
         finding.doubt(Stake.DETAIL, f"The database calls {signal.name} unsigned, but {seen}, so it is read as signed.")
     elif option.scaling.span(signal)[0] >= 0 and not option.direction:
         finding.doubt(Stake.CURRENT, f"{signal.name} cannot be negative, so charge and discharge may look the same.")
+    elif signal.is_float and option.trace and not option.direction and option.trace.value.min() >= 0:
+        text = f"{signal.name} is never negative. If current flowed both ways, it needs `negative_when` or a sign."
+        finding.doubt(Stake.CURRENT, text)
     if option.stray is not None and option.trace:
         value = option.stray / option.scaling.factor
         raw = value if signal.is_float else (value - signal.offset) / signal.scale

@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
             if conversion(spelling, unit) == (self.factor, self.shift):
                 return {"unit": spelling}
         scale, offset = (float(f"{each * self.factor:.12g}") for each in (signal.scale, signal.offset))
-        return {"unit": spelt, "scale": scale} | ({"offset": offset} if offset else {})
+        return {"unit": spelt, "scale": scale} | ({"offset": offset + self.shift} if offset or self.shift else {})
 
     def doubt(self, signal: Signal) -> str:
         """Empty where the database or the name says so."""
@@ -60,7 +60,8 @@ class Scaling(NamedTuple):
             if declared_quantity(signal)
             else "has no unit"
         )
-        unit = "K" if self.shift else f"{self.factor:g} {_UNITS[self.quantity]}".removeprefix("1 ")
+        shifted = {-273.15: "K", -160 / 9: "°F", -40.0: "°C plus 40"}.get(self.shift)
+        unit = shifted or f"{self.factor:g} {_UNITS[self.quantity]}".removeprefix("1 ")
         return f"{signal.name} {said}, and is read in {'units of ' * unit[0].isdigit()}{unit}: check that scale."
 
 

@@ -101,7 +101,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
     wraps = varied and wraps_around(raws, signal, _scalings(signal)[0], _ABSURD_C)
     raws = [as_signed(raw, signal) for raw in raws] if wraps else raws
     sent = [(raw.where(raw.value != 0), slot.signal) for raw, slot in zip(raws, slots, strict=True) if raw.value.any()]
-    for scaling in _scalings(signal):
+    for scaling in _in_table(signal, raws, rivals, sample) + _scalings(signal):
         typical = np.array([scaled(raw, its, scaling).typical for raw, its in sent])
         usual = (typical >= _USUAL_C[0]) & (typical <= _USUAL_C[1])
         # Unused slots may be most of them, so a stated unit needs only one sensor to bear it out.
@@ -131,6 +131,20 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         finding.doubt(Stake.DETAIL, f"{text} cold or stuck. A dead sensor looks the same.")
         finding.leave_out(unused)
     return finding if finding.used else None
+
+
+def _in_table(signal: Signal, raws: list[Trace], rivals: list[Weighed], sample: LogSample) -> list[Scaling]:
+    """What a column without a unit may be in, besides powers of ten."""
+    typical = [raw.typical for raw in raws if len(raw.value)]
+    if not (signal.is_float and typical) or stated_scaling(signal, Word.TEMPERATURE):
+        return []
+    # Exports of GB/T 32960 decode the highest temperature, and leave the list of probes 40 too high.
+    highest = (each.family.members[-1] for each in rivals if Word.HIGHEST in each.family.name.meaning)
+    if any(abs(max(typical) - 40 - sample.trace(each).typical) <= _COARSEST_K for each in highest):
+        return [Scaling(Word.TEMPERATURE, 1.0, -40.0)]
+    # Tenths of a degree would be whole numbers.
+    in_fractions = any((raw.value % 1).any() for raw in raws)
+    return [Scaling(Word.TEMPERATURE, 1.0), Scaling(Word.TEMPERATURE, 5 / 9, -160 / 9)] if in_fractions else []
 
 
 def _unused(traces: list[Trace]) -> set[int]:

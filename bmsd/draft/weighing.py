@@ -47,7 +47,9 @@ def ranked(weighed: list[Weighed]) -> list[Weighed]:
 
 def as_cell_voltages(family: Family) -> Weighed:
     weighed, own = _as_reading(family), family.name.meaning
-    weighed.refuse(own & (EXTREME | Word.AVERAGE), "an extreme or an average")
+    # A time-series database calls each cell's column a mean, which is over time.
+    over_time = len(family.members) >= _MANY and not family.first.message.name and Word.MODULE not in own
+    weighed.refuse(own & EXTREME or (Word.AVERAGE in own and not over_time), "an extreme or an average")
     weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
     weighed.add(Word.CELL in own, 3, "the name says cell")
     weighed.add(Word.CELL in (family.around | family.comment) & ~own, 2, "the message or the comment says cell")
