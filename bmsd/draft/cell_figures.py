@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.cell.model import datasheet_resistance_ohm, scaled_cell
 from bmsd.config.cell_file import cell_file_of
 from bmsd.draft.cells import Cells
-from bmsd.draft.chemistry import LFP, Chemistry, Voltages, closest_chemistry
+from bmsd.draft.chemistry import LFP, Chemistry, Voltages, closest_chemistry, time_on_plateau_s
 from bmsd.draft.current import ABSURD_A
 from bmsd.draft.curve_match import Swing, best_match, swings_of
 from bmsd.draft.finding import Finding
@@ -64,7 +64,8 @@ def _voltages(cells: Cells) -> Voltages:
         return Voltages(cells.declared_max_v)
     highest_v = [float(np.quantile(trace.value, 0.999, method="nearest")) for trace in live]
     usual_v = float(np.median([trace.typical for trace in live]))
-    return Voltages(cells.declared_max_v, usual_v, float(np.median(highest_v)), max(highest_v))
+    plateau_s = float(np.median([time_on_plateau_s(trace) for trace in live]))
+    return Voltages(cells.declared_max_v, usual_v, float(np.median(highest_v)), max(highest_v), plateau_s)
 
 
 def _resistance_ohm(current: Trace, cells: list[Trace]) -> float:

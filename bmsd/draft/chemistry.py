@@ -7,6 +7,7 @@ import numpy as np
 
 from bmsd.config.cell_file import OpenCircuit, cell_file_of
 from bmsd.draft.curve_match import Match, Swing, best_match
+from bmsd.draft.log_sample import Trace
 
 LFP, LTO = "generic-lfp", "generic-lto"
 OXIDES: Final = ("generic-nmc-low-nickel", "generic-nmc-high-nickel", "generic-nca", "generic-lco", "generic-lmo-blend")
@@ -15,6 +16,8 @@ _LTO_TOP_V, _LFP_TOP_V = 2.95, 3.75  # no cell of that kind is taken higher
 _LFP_SIGNAL_V: Final = 3.95  # a signal that ends below this was not made for 4.2 V cells
 _LFP_PLATEAU_V: Final = (3.15, 3.48)
 _LFP_FULL_V, _LFP_HIGH_V = 3.55, 3.3
+_FLATTEST_V: Final = (3.2, 3.42)
+_LONG_PLATEAU_S: Final = 7200.0
 # Over a smaller swing of SOC, a piece of any curve fits. LFP's plateau differs from the oxides' knee much sooner.
 _OXIDE_SWING, _LFP_SWING = 0.4, 0.1
 # A curve is ruled out if it misses by this much more than the best one.
@@ -29,6 +32,7 @@ class Voltages(NamedTuple):
     usual_v: float = math.nan
     top_v: float = math.nan  # that most cells reached
     highest_v: float = math.nan  # of any cell
+    plateau_s: float = 0.0  # how long the cells stayed on LFP's plateau, if that was most of the log
 
 
 class Chemistry(NamedTuple):
@@ -47,6 +51,12 @@ class Chemistry(NamedTuple):
         verdict = self.cell if self.certain else f"cannot tell, so {self.cell} is a guess"
         others = f" {'Next closest' if self.certain else 'It may as well be'}: {', '.join(self.runners_up)}."
         return f"{verdict}. {self.reason}{others if self.runners_up else ''}"
+
+
+def time_on_plateau_s(cell: Trace) -> float:
+    """By the usual step, so that the time with the power off does not count."""
+    on = (cell.value >= _FLATTEST_V[0]) & (cell.value <= _FLATTEST_V[1])
+    return float(on.sum() * np.median(np.diff(cell.time_s))) if on.sum() > max(len(on) / 2, 1) else 0.0
 
 
 def closest_chemistry(voltages: Voltages, swings: list[Swing]) -> Chemistry:
@@ -71,6 +81,9 @@ def _closest(voltages: Voltages, matches: dict[str, Match], rivals: list[str]) -
     leaves_early = voltages.highest_v > _LFP_FULL_V and voltages.usual_v < _LFP_HIGH_V
     if _LFP_PLATEAU_V[0] < voltages.top_v < _LFP_PLATEAU_V[1] and not leaves_early:
         reason = f"{reach}, which is on LFP's plateau, {too_little}."
+        return Chemistry(LFP, reason, certain=False, runners_up=("any 4.2 V kind that is nearly empty",))
+    if may_be_lfp and voltages.plateau_s > _LONG_PLATEAU_S:
+        reason = f"{reach}, but stay on LFP's plateau for hours, where any 4.2 V kind would be nearly empty."
         return Chemistry(LFP, reason, certain=False, runners_up=("any 4.2 V kind that is nearly empty",))
     reason = f"{reach}, {too_little}. This file lies amid those of 4.2 V cells."
     return Chemistry(OXIDES[0], reason, certain=False, runners_up=OXIDES[1:] + (LFP,) * may_be_lfp)

@@ -10,7 +10,7 @@ from bmsd.draft.log_sample import Trace
 from bmsd.kernels.arrays import Floats
 
 _SECONDS_PER_HOUR: Final = 3600.0
-_SILENCE_S: Final = 30.0
+_SILENCE_S, _DAY_S = 30.0, 86400.0
 _POINTS, _LEAST_POINTS = 120, 30
 _MOST_SWINGS: Final = 7
 _LAG_S: Final = 60.0
@@ -38,16 +38,22 @@ class Match(NamedTuple):
 
 
 def swings_of(current: Trace, cell: Trace) -> list[Swing]:
-    """Of the parts of a log between its silences, the few in which most charge moved, the deepest first."""
+    """Of the days of a log and its parts between silences, the few in which most charge moved, the deepest first."""
     rows = np.column_stack([current.time_s, current.value, cell.at(current.time_s)])
     rows = rows[(current.time_s >= cell.time_s[0]) & (current.time_s <= cell.time_s[-1])]
     if len(rows) < _LEAST_POINTS:
         return []
     steps_s = np.diff(rows[:, 0])
     parts = np.split(rows, np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s)))) + 1)
-    parts = [part for part in parts if len(part) >= _LEAST_POINTS]
+    parts = [piece for part in parts if len(part) >= _LEAST_POINTS for piece in _days_of(part)]
     parts.sort(key=lambda part: -np.ptp(np.cumsum(part[1:, 1] * np.diff(part[:, 0]))))
     return [swing for part in parts[:_MOST_SWINGS] if (swing := swing_of(*part.T))]
+
+
+def _days_of(part: Floats) -> list[Floats]:
+    """Over weeks, the sensor's offset and what flowed between the rows add up to more than the cell holds."""
+    pieces = min(np.ptp(part[:, 0]) // _DAY_S, len(part) // (2 * _LEAST_POINTS))
+    return np.array_split(part, max(int(pieces), 1))
 
 
 def swing_of(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Swing | None:
