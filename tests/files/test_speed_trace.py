@@ -91,3 +91,16 @@ def test_a_bad_first_row_is_left_out_and_named(tmp_path, header, row):
     np.testing.assert_allclose(trace.rows, np.c_[np.subtract(TIME_S, 30), np.divide(SPEED_KMH, 3.6)][1:])
     (note,) = trace.notes
     assert f"line {2 if header else 1}: " in note
+
+
+def test_a_guess_at_the_order_of_day_and_month_is_told_where_it_could_matter(tmp_path):
+    def read(*stamps):
+        (path := tmp_path / "trace.csv").write_text("time,speed_kmh\n" + "".join(f"{each},0\n" for each in stamps))
+        return read_trace(path)
+
+    assert read("03/01/2024 23:59:00", "03/01/2024 23:59:30").notes == ()
+    trace = read("03/01/2024 23:59:30", "03/02/2024 00:00:30")
+    assert trace.rows[:, 0].tolist() == [0, 60]
+    assert "`03/01/2024` under `time` is read with the month first" in trace.notes[0]
+    with pytest.raises(InputError, match="the day or the month may come first"):
+        read("01/02/2024 10:00:00", "03/04/2024 10:00:00")

@@ -8,6 +8,7 @@ import numpy as np
 from bmsd.errors import InputError
 from bmsd.files.tables.dates import DAY_S, SERIAL_DATES, SERIAL_OF_1970, clock, date_order, moment, moments_s
 from bmsd.files.tables.numbers import Numbers
+from bmsd.files.tables.table import Table
 from bmsd.kernels.arrays import Floats
 
 _UNITS_S: Final = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_S}
@@ -25,7 +26,7 @@ def read_time_s(numbers: Numbers, plain_s: float | None = None) -> Floats:
     texts = numbers.table.texts["time"]
     first = texts[texts != ""][:_ROWS_SNIFFED].tolist()
     if 2 * sum(moment(text) is not None for text in first) > len(first):
-        return _moments_s(texts)
+        return _moments_s(numbers.table, "time")
     if 2 * sum(":" in text for text in first) > len(first):
         return _durations_s(numbers, plain_s)
     counts = numbers.raw("time")
@@ -58,7 +59,7 @@ def in_order(time_s: Floats, numbers: Numbers, rows: np.ndarray) -> Floats:
     backwards = np.flatnonzero(np.maximum.accumulate(time_s) - time_s > _JITTER_S)
     if not len(backwards):
         return np.maximum.accumulate(time_s)
-    if "date" in table.texts and (np.diff(dated_s := _moments_s(table.texts["date"])[rows]) >= 0).all():
+    if "date" in table.texts and (np.diff(dated_s := _moments_s(table, "date")[rows]) >= 0).all():
         table.notes.append(f"{table.place}: the time goes back, so `{table.columns['date'].heading}` is used instead.")
         return dated_s
     before, row = rows[backwards[0] - 1], rows[backwards[0]]
@@ -74,7 +75,7 @@ def _unit_s(numbers: Numbers) -> float:
     table, counts = numbers.table, numbers.raw("time")
     heading = table.columns["time"].heading
     if "date" in table.texts:
-        dated_s = _moments_s(table.texts["date"])
+        dated_s = _moments_s(table, "date", matters=False)
         known = np.isfinite(counts + dated_s)
         counted, passed_s = np.diff(counts[known]), np.diff(dated_s[known])
         # The median of several stretches, so that neither a pause nor a new step misleads.
@@ -108,11 +109,18 @@ def _durations_s(numbers: Numbers, plain_s: float | None) -> Floats:
     return time_s
 
 
-def _moments_s(texts: np.ndarray) -> Floats:
-    """Seconds from the first."""
+def _moments_s(table: Table, quantity: str, matters: bool = True) -> Floats:
+    """Seconds from the first. So the order of day and month `matters` only between one date and another."""
+    texts = table.texts[quantity]
     # A date lasts for many rows, so a share of them shows all that matter.
     sample = map(moment, [*texts[:: len(texts) // 20_000 + 1], texts[-1]])
-    return _from_first(moments_s(texts, date_order(dict.fromkeys(each[0] for each in sample if each)).likeliest))
+    order = date_order(dates := list(dict.fromkeys(each[0] for each in sample if each)))
+    if matters and len(dates) > 1 and not order.proven:
+        where, remedy = f"`{dates[0]}` under `{table.columns[quantity].heading}`", "Dates like 2024-03-01 settle it."
+        if not order.plausible:
+            raise InputError(f"{table.place}: in {where}, the day or the month may come first. {remedy}")
+        table.notes.append(f"{table.place}: {where} is read with the {order.likeliest.replace('_', ' ')}. {remedy}")
+    return _from_first(moments_s(texts, order.likeliest))
 
 
 def _from_first(unix_s: Floats) -> Floats:
