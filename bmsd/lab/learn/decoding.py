@@ -40,7 +40,7 @@ def read_logs(
     stretches: list[Stretch] = []
     for log in logs:
         found = _stretches_in(log, config, notes, lambda taken: advance(taken / size))
-        notes += [note for note in log.notes if "jumps back" not in note]
+        notes += [note for note in log.notes if "jumps back" not in note and note not in notes]
         if found and stretches and _continues(stretches[-1], found[0]):
             found[0] = _joined(stretches.pop(), found[0])
         stretches += found
