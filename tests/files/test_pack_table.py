@@ -380,3 +380,29 @@ def test_real_telemetry_reads_as_pandas_reads_it(data):
 def test_pyarrow_is_loaded_only_to_read_a_table():
     code = "import sys, bmsd.files.pack_table; sys.exit('pyarrow' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_row_of_devices_above_the_headings_is_not_taken_for_them(read):
+    rows = timed("Europe/Berlin (+01:00)", "%Y-%m-%d %H:%M:%S")
+    table, time_s, values = read(f"timestamp;Monitor [512];Monitor [512];Monitor [512]\n{rows}")
+    assert (table.headings, table.notes) == (HEADINGS, [])
+    assert (time_s.tolist(), values.tolist()) == (UNIX_S.tolist(), VALUES.tolist())
+
+
+def test_a_dashboards_change_of_prefix_within_a_column_is_followed(read):
+    def row(t, current_a, *cells):
+        return t, f"{1e3 * current_a:g} mA" if abs(current_a) < 5 else f"{current_a} A", *cells
+
+    table, _, values = read(text(HEADER.replace("current_a", "current"), row))
+    assert (table.units[0], table.notes) == ("A", [])
+    assert values == pytest.approx(VALUES)
+
+
+def test_a_direction_in_words_is_a_flag(read):
+    _, _, values = read("time_s,current_a,State\n0,5,Charging\n1,0,Idle\n2,7,DISCHARGE\n", ["State"])
+    assert values[:, 0].tolist() == [1, 0, 0]
+
+
+def test_dates_that_have_lost_their_time_of_day_are_named_as_the_cause(read):
+    with pytest.raises(InputError, match="line 1: `Time` has dates, as `2024-03-01`, but no time of day"):
+        read(timed("Time", "%Y-%m-%d"))

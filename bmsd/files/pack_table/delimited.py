@@ -16,6 +16,7 @@ from bmsd.files.tables.chunks import Chunk, TableFile
 from bmsd.files.tables.notation import begins_like_a_value, is_missing
 from bmsd.files.tables.rows import ROWS_MEASURED, BadRows, Body
 from bmsd.files.tables.sheets import Sheet, sheets_of
+from bmsd.files.tables.units import is_multiple
 
 _OWN_SEPARATOR: Final = "\x1f"
 _SAMPLED_VALUES: Final = 50_000
@@ -110,7 +111,7 @@ def _body(part: HeadingRow, time: int) -> Body:
 
 
 def _has_numbers(row: list[str], headings: list[str]) -> bool:
-    return any(begins_like_a_value(cell) and cell.strip() not in headings for cell in row)
+    return any(begins_like_a_value(cell) and cell.strip() not in headings and not is_multiple(cell) for cell in row)
 
 
 def _mended(body: Body, chunk: Chunk, types: dict[int, Any], mark: str, bad: BadRows) -> Batch | None:

@@ -65,9 +65,20 @@ def _best_row(sheet: Sheet) -> HeadingRow | None:
             values_below += best is not None and len(cells) == len(valued) and 2 * best.named_columns > len(valued)
         elif best and line == best.line + 1 and is_row_of_units(row):
             continue
+        elif best and line == best.line + 1 and _names_groups(best.headings, row, valued):
+            best = HeadingRow(sheet, line, [cell.strip() for cell in row], best.names_time or names_time, count)
         elif best is None or _merit(names_time, count) > _merit(best.names_time, best.named_columns):
             best, values_below = HeadingRow(sheet, line, [cell.strip() for cell in row], names_time, count), 0
     return best and best._replace(headings=_completed(best))
+
+
+def _names_groups(above: list[str], row: list[str], valued: list[int]) -> bool:
+    """The upper row may have the word for time, but if it tells fewer columns apart, it names their devices."""
+    upper, lower = (
+        {cells[at].strip() for at in valued if at < len(cells) and not (is_value(cells[at]) or is_unit(cells[at]))}
+        for cells in (above, row)
+    )
+    return len(lower - {""}) > len(upper - {""})
 
 
 def _merit(names_time: bool, named_columns: float) -> float:

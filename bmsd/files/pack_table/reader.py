@@ -9,6 +9,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.errors import InputError
+from bmsd.files.pack_table.long_form import not_one_row_a_moment
 from bmsd.files.pack_table.source import Batch, Source
 from bmsd.files.tables.chunks import TableFile
 from bmsd.files.tables.dates import date_order, guess_of_order
@@ -16,7 +17,7 @@ from bmsd.files.tables.notation import is_missing, is_plain, unit_of_cells
 from bmsd.files.tables.options import TableOptions
 from bmsd.files.tables.rows import BadRows, Flaw
 from bmsd.files.tables.sheets import refuse_if_wide
-from bmsd.files.tables.units import is_unit, unit_in, without_brackets
+from bmsd.files.tables.units import is_multiple, is_unit, unit_in, without_brackets
 from bmsd.kernels.arrays import Floats
 
 _BLOCK_ROWS: Final = 8192
@@ -35,6 +36,7 @@ class _Column(NamedTuple):
 class PackTable:
     """`headings` and `units` are those of every column but the time. `guesses` are what had to be assumed.
 
+    `long_form` says why its rows are not all of one pack and one kind, if they are not. `dated` is of its time.
     `settled` has the options that would hold for the same logger's other files, however they were saved.
     `notes`, `rows_skipped` and `values_skipped` are of the latest pass, and `position` is how far that is in `size`.
     """
@@ -63,6 +65,8 @@ class PackTable:
         self.guesses = [*self._source.guesses, *self._time.guesses, *self._values.guesses]
         self._plain = {i for i, texts in enumerate(self._source.sample) if is_plain(texts, self._values.mark)}
         self._plain -= set(() if self._time.is_count else self._time.positions)
+        self.dated = self._time.dated
+        self.long_form = f"{self._source.place}: {cause}" if (cause := not_one_row_a_moment(self._source)) else ""
         self._source.sample.clear()  # a folder may have hundreds of parts
         self.dates, self.date_order_guessed = self._time.dates, self._time.order_guessed
         self._start_pass()
@@ -96,7 +100,11 @@ class PackTable:
             if position in self._time.positions or not (heading or any(sample)):
                 continue
             below = source.units[position].strip("[]() ")
-            unit = (below if is_unit(below) else "") or unit_in(heading) or unit_of_cells(sample[:_VALUES_SNIFFED])
+            unit = (
+                (below if is_unit(below) or is_multiple(below) else "")
+                or unit_in(heading)
+                or unit_of_cells(sample[:_VALUES_SNIFFED])
+            )
             heading = heading or f"column {position + 1}"
             if shape := self._lists.get(position):
                 name = without_brackets(heading) or heading

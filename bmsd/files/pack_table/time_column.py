@@ -67,7 +67,7 @@ class TimeColumn:
         self._kind = chosen.kind
         self.positions, self.position = chosen.positions, chosen.positions[-1]
         self.heading = source.headings[self.position]
-        self.is_count = chosen.kind is _Kind.COUNT
+        self.is_count, self.dated = chosen.kind is _Kind.COUNT, chosen.dated
         self.guesses: list[str] = []
         self.unit_guessed: str | None = None
         self.order_guessed: str | None = None
@@ -199,6 +199,12 @@ def _choose(source: Source, named: str | None, mark: str) -> _Candidate:
     if named:
         shown = next(filter(None, source.sample[positions[0]]), "")
         raise InputError(f"{source.place}: `{shown:.40}` under `{named}` is no time. Correct `time` under [table].")
+    for heading, texts in zip(source.headings, source.sample, strict=True):
+        if time_rank(heading) and _mostly(partial(_is_day, named=True), texts):
+            raise InputError(
+                f"{source.place}: `{heading}` has dates, as `{next(filter(None, texts)):.40}`, but no time of day. "
+                "A spreadsheet saves what it shows: give that column a format with the time, and save it again."
+            )
     raise InputError(
         f"{source.place}: no time among the headings {', '.join(filter(None, source.headings)):.300}. "
         'Title its column `time_s`, or name it with `time = "HEADING"` under [table].'

@@ -28,7 +28,10 @@ from bmsd.kernels.arrays import Floats
 
 _TRUTHS: Final = {
     word: value
-    for words, value in (("true wahr vrai verdadero vero waar", 1.0), ("false falsch faux falso onwaar", 0.0))
+    for words, value in (
+        ("true wahr vrai verdadero vero waar charging charge chg", 1.0),
+        ("false falsch faux falso onwaar discharging discharge dchg dsg idle rest standby", 0.0),
+    )
     for word in words.split()
 }
 _BATCHES_SEARCHED: Final = 8

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Final
 
 from bmsd.files.tables.dates import moment
-from bmsd.files.tables.units import folded, is_unit
+from bmsd.files.tables.units import folded, in_other_unit, is_unit
 
 MARKS: Final = {"point": ".", "comma": ","}
 _NO_VALUE: Final = {
@@ -64,9 +64,9 @@ def number(text: str, mark: str = ".", unit: str = "") -> float:
 
 @lru_cache(2**15)
 def _number(text: str, mark: str, unit: str) -> float:
-    if not (parts := _parts(text)) or (parts[3] and folded(parts[3]) != folded(unit)):
+    if not (parts := _parts(text)):
         return math.nan
-    sign, digits, power, _ = parts
+    sign, digits, power, written = parts
     grouping = _OTHER_MARK.get(_shown_mark(digits) or mark, "")
     if grouping and not power and _GROUPED[grouping].fullmatch(digits):
         digits = digits.replace(grouping, "")
@@ -74,6 +74,8 @@ def _number(text: str, mark: str, unit: str) -> float:
         value = float(sign + digits.replace(",", ".") + power)
     except ValueError:
         return math.nan
+    if written and folded(written) != folded(unit):
+        value = in_other_unit(value, written, unit)
     return value if math.isfinite(value) else math.nan
 
 

@@ -1,7 +1,9 @@
 """Units as tables spell them, and what turns each into the one that bmsd uses."""
 
+import math
 import re
 import unicodedata
+from fractions import Fraction
 from typing import Final, NamedTuple
 
 MPS_PER_KMH: Final = 1 / 3.6
@@ -27,8 +29,13 @@ UNITS: Final = {
         ("h hr hrs hour hours", Unit(3600)),
         ("d day days", Unit(86400)),
     ),
-    "current": _units(("a amp amps ampere amperes а", Unit(1)), ("ma milliamps", Unit(1e-3)), ("ua μa", Unit(1e-6))),
-    "voltage": _units(("v volt volts в", Unit(1)), ("mv millivolts мв", Unit(1e-3))),
+    "current": _units(
+        ("a amp amps ampere amperes а", Unit(1)),
+        ("ma milliamps ма", Unit(1e-3)),
+        ("ua μa", Unit(1e-6)),
+        ("ka", Unit(1e3)),
+    ),
+    "voltage": _units(("v volt volts vdc в", Unit(1)), ("mv millivolts мв", Unit(1e-3))),
     "temperature": _units(
         ("c c1 degc oc celsius degreec degreesc degreescelsius", Unit(1)),
         ("k kelvin", Unit(1, -273.15)),
@@ -49,6 +56,9 @@ _NAME_LIKE: Final = {*UNITS["time"], *UNITS["speed"], "c1", "oc", "m", "km", "rp
 _KNOWN: Final = {name for units in UNITS.values() for name in units} | {*_OTHER_UNITS.split()} | _NAME_LIKE
 _IN_BRACKETS: Final = re.compile(r"[(\[{【]([^()\[\]{}]*)[)\]}】]")
 _LAST_WORD: Final = re.compile(r"(?:[/_,.\s-]|(?=[°%]))((?:deg[ _]?|° ?)?[^/_,.\s-]+)$", re.IGNORECASE)
+_MULTIPLE: Final = re.compile(
+    r"[x×*]? ?(?P<times>0[.,]\d*[1-9]|1/10+|10+) ?(?P<unit>[^\d/]{1,12})(?:/ ?(?:bit|lsb))?", re.IGNORECASE
+)
 _MEASURED_LIKE: Final = {"ambient": "temperature"}
 
 
@@ -67,6 +77,27 @@ def units_of(quantity: str) -> dict[str, Unit]:
     return UNITS.get(_MEASURED_LIKE.get(quantity, quantity), {})
 
 
+def unit_named(quantity: str, spelling: str) -> Unit | None:
+    """`mV`, or a multiple such as `0.1 A`, `10mA` or `1/10 °C`."""
+    if not (found := _MULTIPLE.fullmatch(spelling)):
+        return units_of(quantity).get(folded(spelling))
+    unit = units_of(quantity).get(folded(found["unit"]))
+    return unit and unit._replace(scale=unit.scale * float(Fraction(found["times"].replace(",", "."))))
+
+
+def is_multiple(text: str) -> bool:
+    measured = ("voltage", "current", "temperature")
+    return bool(_MULTIPLE.fullmatch(text)) and any(unit_named(quantity, text) for quantity in measured)
+
+
+def in_other_unit(value: float, written: str, wanted: str) -> float:
+    """NaN unless both are of one quantity. Dashboards write `500 mA` amid `1.2 A`."""
+    for quantity in ("voltage", "current"):
+        if (own := unit_named(quantity, written)) and (other := unit_named(quantity, wanted)):
+            return value * own.scale / other.scale
+    return math.nan
+
+
 def is_unit(text: str) -> bool:
     return len(text) < 24 and (folded(text) in _KNOWN or text.strip("()[] ") == "%")
 
@@ -75,8 +106,13 @@ def unit_in(heading: str) -> str:
     """As it is spelt in `Cell 1 (mV)`, `current_a`, `T1 [°C]` or `U/V`. Empty if there is none."""
     heading = unicodedata.normalize("NFKC", heading.replace("º", "°").replace("Â°", "°")).strip()
     for inside in reversed(_IN_BRACKETS.findall(heading)):
-        if is_unit(inside):
+        if is_unit(inside) or is_multiple(inside.strip()):
             return inside.replace(" ", "")
+    # Without brackets, only a fraction: `Cell 10 V` is the tenth cell.
+    if is_multiple(fraction := re.split(r"[ _]", heading)[-1]) and fraction.startswith("0"):
+        return fraction
+    if (last := re.search(r", ?(м?[ав])$", heading, re.IGNORECASE)) is not None:  # as Russian sets a unit apart
+        return last[1]
     last = _LAST_WORD.search(heading)
     return last[1] if last and is_unit(last[1]) and folded(last[1]) not in _NAME_LIKE else ""
 
@@ -87,6 +123,7 @@ def without_brackets(heading: str) -> str:
 
 def is_row_of_units(row: list[str]) -> bool:
     cells = [cell for cell in map(str.strip, row) if cell]
-    if any(cell.lstrip("-+")[:1].isdigit() and "/" not in cell for cell in cells):
+    if any(cell.lstrip("-+")[:1].isdigit() and "/" not in cell and not is_multiple(cell) for cell in cells):
         return False
-    return 2 * sum(is_unit(cell) or not cell.strip("-–") or cell[0] in "[(" for cell in cells) >= max(len(cells), 1)
+    units = sum(is_unit(cell) or is_multiple(cell) or not cell.strip("-–") or cell[0] in "[(" for cell in cells)
+    return 2 * units >= max(len(cells), 1)
