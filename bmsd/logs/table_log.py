@@ -6,8 +6,10 @@ needs no `dbc`, `[rates]` or `timeout_s`: the core steps at the rows, and `open_
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Final
 
@@ -20,11 +22,12 @@ from bmsd.config.table_columns import VALUE_BYTES, TableColumn, column_key, colu
 from bmsd.config.templates import expand
 from bmsd.errors import InputError, suggestion
 from bmsd.files.pack_table import PackTable, TableOptions, open_parts
-from bmsd.files.tables.units import Unit, folded, units_of
+from bmsd.files.tables.units import Unit, folded, is_multiple, unit_named
 from bmsd.kernels.arrays import Floats
 from bmsd.logs.parts import parts_of
 from bmsd.logs.reader import is_can_log
 from bmsd.logs.source import note_once
+from bmsd.logs.table_order import Order, beyond_row, order_of, reordered
 from bmsd.logs.table_times import Gaps, in_order, spread_over_stamps
 from bmsd.logs.timestamps import JITTER_S, on_one_clock
 from bmsd.records.frames import EXTENDED, FD, FRAME, Frames
@@ -32,6 +35,7 @@ from bmsd.records.frames import EXTENDED, FD, FRAME, Frames
 _SHORTEST_TIMEOUT_S: Final = 30.0
 _TIMEOUT_GAPS: Final = 2.5  # one row may be lost
 _USUAL_SHARE: Final = 0.9  # of the gaps; the others may be times when the pack was off
+_LEAST_ALIKE: Final = 4  # columns; fewer may all be zero in earnest
 _BATCH_FRAMES: Final = 1 << 16
 
 
@@ -55,11 +59,16 @@ class TableLog:
                 "without [table]."
             )
         tables = open_parts(files, options)
-        starts_s = {table: _first_time_s(table) for table in tables}
+        # With a condition, a configuration may pick the rows of one pack.
+        if not any(each.conditions for each in columns or ()):
+            for table in filter(attrgetter("long_form"), tables):
+                raise InputError(table.long_form)
+        self._orders = {table: order_of(table) for table in tables}
+        self._starts_s = starts_s = {table: _first_time_s(table, self._orders[table]) for table in tables}
         # Files that each count from zero stay in the order given.
         self._tables = sorted(tables, key=starts_s.__getitem__) if np.ptp([*starts_s.values()]) > JITTER_S else tables
         first = self._tables[0]
-        self.columns = list(map(TableColumn, first.headings, first.units) if columns is None else columns)
+        self.columns = list(map(_as_headed, first.headings, first.units) if columns is None else columns)
         self.paths, self.first_s = [table.path for table in self._tables], starts_s[first]
         self.settled, self.guesses = first.settled, first.guesses
         self.size = sum(table.size for table in tables)
@@ -78,7 +87,7 @@ class TableLog:
         for table in self._tables:
             log = copy(self)
             log._tables, log.paths, log.size, log._opening_notes = [table], [table.path], table.size, []
-            log.first_s, log.position = _first_time_s(table), 0
+            log.first_s, log.position = self._starts_s[table], 0
             yield log
 
     def timeouts_s(self) -> dict[str, float]:
@@ -92,9 +101,10 @@ class TableLog:
     def _blocks(self) -> Iterator[Floats]:
         """Rows of the time and the wanted columns."""
         done = self.rows = self.lines_skipped = 0
-        for table in self._tables:
+        for table, logged in self._parts():
             strays: list[int] = []
-            blocks = (np.column_stack(block) for block in table.blocks(self._places[table]) if len(block[0]))
+            blanks: list[int] = []
+            blocks = _without_placeholder_rows(logged, blanks.append)
             scale, offset = np.array([Unit(1.0), *self._conversions(table)]).T
             invalid = [(self._wanted.index(each.name) + 1, each.invalid) for each in self.columns if each.invalid]
             for rows in spread_over_stamps(in_order(blocks, strays.append), self._note_coarse_stamps):
@@ -105,9 +115,32 @@ class TableLog:
                 yield values
             if count := sum(strays):
                 note_once(self.notes, f"{table.path}: rows with a time far from their neighbours', left out: {count}.")
-            self.notes += [note for note in table.notes if note not in self.notes]
-            self.lines_skipped += table.rows_skipped + count
+            if blank := sum(blanks):
+                note_once(self.notes, f"{table.path}: rows with one placeholder in every column, left out: {blank}.")
+            self.notes += [note for note in (*self._orders[table].notes, *table.notes) if note not in self.notes]
+            self.lines_skipped += table.rows_skipped + count + blank
             done += table.size
+
+    def _parts(self) -> Iterator[tuple[PackTable, Iterator[Floats]]]:
+        """Each without the rows that the parts before it had."""
+        last = np.array([-math.inf])
+
+        def remembered(blocks: Iterator[Floats]) -> Iterator[Floats]:
+            nonlocal last
+            for rows in blocks:
+                last = rows[-1].copy()
+                yield rows
+
+        for table in self._tables:
+            read, overlaps = partial(self._rows_of, table), table.dated and self._starts_s[table] <= last[0]
+            yield table, remembered(beyond_row(last, read, partial(self._note_overlap, table)) if overlaps else read())
+
+    def _rows_of(self, table: PackTable) -> Iterator[Floats]:
+        return reordered(table.blocks(self._places[table]), self._orders[table])
+
+    def _note_overlap(self, table: PackTable, count: int) -> None:
+        if count:
+            note_once(self.notes, f"{table.path}: its first {count:,} rows are in the part before, and count once.")
 
     def _note_coarse_stamps(self, step_s: float) -> None:
         if not any("share their time" in note for note in self.notes):
@@ -117,7 +150,7 @@ class TableLog:
         quantities = {column.name: column.converted_as for column in self.columns}
         for name, place in zip(self._wanted, self._places[table], strict=True):
             quantity = quantities.get(name, "")
-            yield units_of("real" if quantity == "resistance" else quantity).get(folded(table.units[place]), Unit(1.0))
+            yield unit_named("real" if quantity == "resistance" else quantity, table.units[place]) or Unit(1.0)
 
     def _as_logged(self) -> Iterator[Frames]:
         batch_rows = max(_BATCH_FRAMES // max(len(self.columns), 1), 1)
@@ -160,19 +193,37 @@ def open_table(paths: Sequence[Path], config: Config, reset_s: float = 0.0) -> t
     return log, config.model_copy(update={"signals": signals})
 
 
+def _as_headed(heading: str, unit: str) -> TableColumn:
+    """A signal has no unit like `0.1 A` or `мВ`, so such a column is converted as it is read, as a replay will do."""
+    for quantity, own in (("voltage", "V"), ("current", "A"), ("temperature", "degC")):
+        if (is_multiple(unit) or not folded(unit).isascii()) and unit_named(quantity, unit):
+            return TableColumn(heading, own, quantity)
+    return TableColumn(heading, unit)
+
+
+def _without_placeholder_rows(blocks: Iterator[Floats], left_out: Callable[[int], None]) -> Iterator[Floats]:
+    """A logger that gets no answer writes 0, -1 or -999 throughout. As a current or a temperature, that would pass."""
+    for rows in blocks:
+        if rows.shape[1] > _LEAST_ALIKE and (blank := (rows[:, 1] == rows[:, -1]) & (rows[:, 1] <= 0)).any():
+            blank[blank] = np.ptp(rows[blank, 1:], axis=1) == 0
+            left_out(int(blank.sum()))
+            rows = rows[~blank]
+        if len(rows):
+            yield rows
+
+
 def _is_a_part(path: Path, options: TableOptions, columns: Sequence[TableColumn] | None) -> bool:
     try:
         table = PackTable(path, options)
         _places(table, [column.name for column in columns or ()])
-        _first_time_s(table)
+        _first_time_s(table, Order())
     except InputError:
         return False
     return not is_can_log(path)
 
 
-def _first_time_s(table: PackTable) -> float:
-    blocks = (time_s[:, None] for time_s, _ in table.blocks([]))
-    for rows in in_order(blocks, lambda count: None):
+def _first_time_s(table: PackTable, order: Order) -> float:
+    for rows in in_order(reordered(table.blocks([]), order), lambda count: None):
         return float(rows[0, 0])
     raise InputError(" ".join([f"{table.path}: there is no row of data in this table.", *table.notes]))
 
