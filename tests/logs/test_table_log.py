@@ -92,8 +92,16 @@ def test_a_condition_may_pick_one_packs_rows(read):
     assert len(read(in_turn("Pack", 1, 2), current={"name": "current_a", "valid_when": "Pack=2"})[0]) == 2 * ROWS
 
 
-def test_a_pack_voltage_that_flickers_is_no_second_pack(read):
-    assert len(read(pack(Pack=np.random.default_rng(0).integers(14, 16, ROWS)))[0]) == ROWS
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Pack": np.random.default_rng(0).integers(14, 16, ROWS)},
+        {"Index": np.arange(ROWS) % 16},
+        {"name": "bike", "state": "on"},
+    ],
+)
+def test_a_flickering_voltage_a_rolling_counter_or_a_name_is_no_second_pack(read, columns):
+    assert len(read(pack(**columns))[0]) == ROWS
 
 
 @pytest.mark.parametrize("placeholder", [0, -1, -999])
@@ -112,6 +120,7 @@ def test_a_row_of_one_placeholder_is_counted_and_left_out(read, placeholder):
         ("I [10 mA]", "", 100),
         ("Strom (x0,01 A/bit)", "", 100),
         ("current_0.1A", "", 10),
+        ("Shunt (100A)", "", 1),
         ("Ток, А", "", 1),
         ("Ток, мА", "", 1000),
         ("Current", ";1/10 A;V\n", 10),

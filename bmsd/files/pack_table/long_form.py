@@ -5,12 +5,14 @@ from itertools import pairwise
 from typing import Final
 
 from bmsd.files.pack_table.source import Source
-from bmsd.files.tables.notation import is_missing
+from bmsd.files.tables.notation import is_missing, is_number
 from bmsd.files.tables.units import folded
 
 _WHICH: Final = r"(id|no|nr|num|number|name|index|idx|addr|address)?"
 _OF_A_PACK: Final = re.compile(r"vin|vid|sn|车架号|serial(no|number)?|(vehicle|car|device|host|unit)" + _WHICH)
-_OF_A_PART: Final = re.compile(r"(pack|battery|bat|bms|string|rack|module|cell|zelle|channel|slave|node|)" + _WHICH)
+_OF_A_PART: Final = re.compile(
+    r"addr(ess)?|(pack|battery|bat|bms|string|rack|module|cell|zelle|channel|slave|node)" + _WHICH
+)
 _OF_A_SIGNAL: Final = re.compile(r"(entity|field|signal|sensor|metric|variable|tag|topic|key|parameter|)" + _WHICH)
 _VALUE: Final = re.compile(r"value|state|wert|reading")
 _ROWS_COMPARED, _LEAST_ROWS, _MOST_BESIDE_A_VALUE = 1000, 8, 12
@@ -41,8 +43,8 @@ def not_one_row_a_moment(source: Source) -> str:
 
 
 def _is_narrow(source: Source) -> bool:
-    """At most an index and the value are numbers that vary."""
-    return sum(len({text for text in texts if re.fullmatch(r"-?\d+[.,]\d+", text)}) > 1 for texts in source.sample) < 3
+    """Beside the value, only the time and an index may be numbers."""
+    return sum(any(map(is_number, texts[:_LEAST_ROWS])) for texts in source.sample) <= 3
 
 
 def _often_changes(keys: list[str]) -> bool:

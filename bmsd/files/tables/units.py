@@ -82,7 +82,8 @@ def unit_named(quantity: str, spelling: str) -> Unit | None:
     if not (found := _MULTIPLE.fullmatch(spelling)):
         return units_of(quantity).get(folded(spelling))
     unit = units_of(quantity).get(folded(found["unit"]))
-    return unit and unit._replace(scale=unit.scale * float(Fraction(found["times"].replace(",", "."))))
+    unit = unit and unit._replace(scale=unit.scale * float(Fraction(found["times"].replace(",", "."))))
+    return unit if unit and unit.scale < 1 else None  # `100 A` is a sensor's range
 
 
 def is_multiple(text: str) -> bool:
