@@ -21,6 +21,8 @@ _PULSE_S, _LEAST_SAG_V = 10.0, 0.005
 # The least swing of SOC that shows a capacity, and the curve's own error in SOC.
 _LEAST_SWING, _LEAST_LFP_SWING, _CURVE_ERROR = 0.12, 0.6, 0.05
 _ROUGH_SIGMA, _BLIND_SIGMA = 0.3, 0.4
+# The filter gives each cell this doubt on its own. Over a deep log, more lets the model's errors drive them apart.
+_MOST_SIGMA_BY_CHARGE: Final = 0.1
 _HEADROOM, _ABSURD_USUAL_A = 1.25, 800.0
 _ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
@@ -28,7 +30,7 @@ _ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 class CellFigures(NamedTuple):
     chemistry: Chemistry
     capacity_ah: float
-    capacity_sigma: float  # as a share of it
+    capacity_sigma: float  # for the filter, as a share of it
     capacity_basis: str  # a sentence
     resistance_ohm: float  # NaN where the log does not show it
     rated_a: float
@@ -48,14 +50,14 @@ def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellF
     chemistry = closest_chemistry(_voltages(cells), swings[:1] + [each.reversed() for each in swings[:1] if not signed])
     resistance_ohm = measured_ohm * _to_25_c(temperatures)
     believed_a = float(np.abs(load.value).max()) if load else 0.0
+    by_charge = _by_charge(chemistry, swings if signed else [])
     capacity_ah, sigma, basis = (
-        _by_charge(chemistry, swings if signed else [])
-        or _by_resistance(chemistry, resistance_ohm)
-        or (_BLIND_AH, _BLIND_SIGMA, "is a blind guess")
+        by_charge or _by_resistance(chemistry, resistance_ohm) or (_BLIND_AH, _BLIND_SIGMA, "is a blind guess")
     )
     capacity_ah = float(f"{capacity_ah:.{3 if sigma < 0.15 else 2}g}")
     rated_a = _rounded_up(max(_HEADROOM * believed_a, min(2 * capacity_ah, 200.0) if sigma < _BLIND_SIGMA else 100.0))
     sentence = f"The capacity of {capacity_ah:g} Ah {basis}. SOC, energy and health depend on it: give the datasheet's."
+    sigma = min(sigma, _MOST_SIGMA_BY_CHARGE) if by_charge else sigma
     return CellFigures(chemistry, capacity_ah, sigma, sentence, float(f"{resistance_ohm:.2g}"), rated_a, absurd_a)
 
 
