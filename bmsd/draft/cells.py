@@ -246,7 +246,7 @@ def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
         for raw, slot in zip(option.raws, option.slots, strict=False)
     ]
-    doubt_if_garbled(finding, option.raws, Stake.CELLS)
+    doubt_if_garbled(finding, option.raws, of_cells=True)
     return finding
 
 

@@ -22,6 +22,7 @@ class Draft(NamedTuple):
     remarks: list[str]  # all that there is to tell the user
     guesses: list[str]  # a sentence or two for each guess or doubt, the weightiest first
     lacking: str  # why it cannot be replayed as it stands, or empty
+    weightiest: Stake  # of the first guess
 
 
 def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
@@ -60,7 +61,8 @@ def draft(dbcs: Sequence[Path], logs: Sequence[Path], folder: Path) -> Draft:
         *(f"CHECK: {guess}" for guess in guesses),
         *[f"This draft cannot be replayed yet. {choices.lacking}"] * bool(choices.lacking),
     ]
-    return Draft("\n".join(lines) + "\n", list(map(printable, remarks)), guesses, printable(choices.lacking))
+    text, weightiest = "\n".join(lines) + "\n", min(doubt.stake for doubt in doubts)
+    return Draft(text, list(map(printable, remarks)), guesses, printable(choices.lacking), weightiest)
 
 
 def _doubts(figures: CellFigures) -> list[Doubt]:

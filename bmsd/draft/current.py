@@ -189,13 +189,14 @@ def _doubt_the_size(finding: Finding, option: _Option, signal: Signal, cells: li
         and option.sag.size_v
         and not least_ohm < ohm < _MOST_OHM
     ):
-        text = f"By {signal.name} a cell has {1000 * ohm:.3g} mΩ, which few have: check that current's scale."
-        finding.doubt(Stake.CURRENT, text)
+        text = f"By {signal.name} a cell has {1000 * ohm:.3g} mΩ, which few have. Check that current's scale."
+        finding.doubt(Stake.LOAD, text)
     elif cells and high_a - low_a > _HEAVY_A and min(len(each.value) for each in cells) > 20:
         moved_v = max(float(np.ptp(each.value)) for each in cells)
         if moved_v < _LEAST_OHM * (high_a - low_a):
-            text = f"{signal.name} swings by {high_a - low_a:.0f} A, but no cell by more than {1000 * moved_v:.0f} mV"
-            finding.doubt(Stake.CURRENT, f"{text}: check that current's scale, bits and byte order.")
+            moved_mv = max(1000 * moved_v, 1)
+            text = f"{signal.name} swings by {high_a - low_a:.0f} A, but no cell by more than {moved_mv:.0f} mV"
+            finding.doubt(Stake.LOAD, f"{text}. Check that current's scale, bits and byte order.")
     if (least_a := np.abs(option.trace.value).min()) > _HEAVY_A:
         text = f"{signal.name} is never below {least_a:.0f} A. Unless the load was that heavy, its offset is wrong."
         finding.doubt(Stake.CURRENT, text)

@@ -25,18 +25,20 @@ _KINDS: Final = {
 _RESTING: Final = {Word.VOLTAGE: (1.7, 4.3), Word.TEMPERATURE: (-15.0, 60.0)}
 _PLACEHOLDER_BITS: Final = 8
 _MOST_RUNNERS_UP: Final = 4
-_GARBLED_TURNS: Final = 8
+_GARBLED_TURNS, _GARBLED_CELLS = 8, 3
 _LOST_FRAMES: Final = 10  # in a row, which a timeout bears even if it happens only once
 
 
 class Stake(IntEnum):
     """What a wrong guess would spoil, the worst first."""
 
-    CELLS = 0
-    CURRENT = 1
-    CAPACITY = 2
-    RATINGS = 3
-    DETAIL = 4
+    EVERY_READING = 0
+    CELLS = 1
+    LOAD = 2  # the cells contradict the current
+    CURRENT = 3
+    CAPACITY = 4
+    RATINGS = 5
+    DETAIL = 6
 
 
 class Doubt(NamedTuple):
@@ -152,7 +154,7 @@ def possible(trace: Trace, quantity: Word) -> Trace:
     return trace.where((trace.value >= _KINDS[quantity].low) & (trace.value <= _KINDS[quantity].high))
 
 
-def doubt_if_garbled(finding: Finding, raws: list[Trace], stake: Stake) -> None:
+def doubt_if_garbled(finding: Finding, raws: list[Trace], of_cells: bool) -> None:
     """A sensor that fails stays so. Frames of another sender come between the true ones, again and again."""
     garbled = []
     for slot, raw, trace in zip(finding.used, raws, finding.traces, strict=False):
@@ -161,10 +163,12 @@ def doubt_if_garbled(finding: Finding, raws: list[Trace], stake: Stake) -> None:
             garbled.append(slot.name)
     if garbled:
         names = garbled[0] + f" and {len(garbled) - 1} more" * (len(garbled) > 1)
+        # One loose wire or thermistor must not excuse the faults of the rest.
+        stake = Stake.EVERY_READING if len(garbled) >= _GARBLED_CELLS else Stake.CELLS
         finding.doubt(
-            stake,
-            f"{names}: impossible and possible values come by turns, so a fault there may be false. "
-            "Another device may send the same ID, or the database may be of another version.",
+            stake if of_cells else Stake.CURRENT,
+            f"{names}: impossible and possible values come by turns. A fault there may be false. "
+            "Check whether another device sends the same ID, or the database is of another version.",
         )
 
 

@@ -142,7 +142,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
         possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
         for raw, slot in zip(raws, slots, strict=True)
     ]
-    doubt_if_garbled(finding, raws, Stake.CELLS)
+    doubt_if_garbled(finding, raws, of_cells=False)
     if unused := _unused(finding.traces):
         text = f"{len(unused)} of {len(slots)} temperature slots are left out, as never valid, or far from the rest and"
         finding.doubt(Stake.DETAIL, f"{text} cold or stuck. A dead sensor looks the same.")

@@ -1,7 +1,7 @@
 """What a replay could not judge, and why. Silence about these says nothing of the pack."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ Tone = Literal["good", "warning", "bad"]
 
 _SHORTEST_S, _FEWEST_TICKS = 10.0, 5  # the slowest faults take so long to be confirmed
 _SUM_MISMATCH: Final = 0.05
+_FEWEST_CUTS, _OFTEN = 3, 0.1  # under load, and as a share of the silences
 _LIVE_SHARE: Final = 0.2  # of the cells' sum: a pack voltage below it is measured behind open contactors
 _EARLY_WARNINGS: Final = {
     "cell_leaking": "self-discharge",
@@ -33,9 +34,10 @@ class BlindSpot(NamedTuple):
     explains: tuple[str, ...] = ()  # the beginnings of the names of faults that follow from it
 
 
-def blind_spots(summary: Mapping[str, Any], session: Session) -> list[BlindSpot]:
-    """The gravest first."""
+def blind_spots(summary: Mapping[str, Any], session: Session, doubts: Sequence[BlindSpot]) -> list[BlindSpot]:
+    """The gravest first. `doubts` are those of a draft, which a contradiction in the replay tells better."""
     spots = [*_of_cells(summary, session), *_of_current(summary, session), *_of_the_rest(summary, session)]
+    spots[:0] = [each for each in doubts if each.tone == "bad" or not any(spot.tone == "bad" for spot in spots)]
     if summary["soc_end"] is None and not any("SOC" in spot.what for spot in spots):
         spots.append(BlindSpot("warning", "SOC", "the log ends without a believable reading of every cell"))
     # Without an estimate or without single cells, the early warnings' own reasons add nothing.
@@ -79,6 +81,10 @@ def _of_current(summary: Mapping[str, Any], session: Session) -> Iterator[BlindS
     elif summary["current_min_a"] is None and not session.quality.current_doubts():
         remedy = "Check that `signals.current` is in the log, and its scale."
         yield BlindSpot("bad", what, "the current never had a valid reading", remedy, ("current_",))
+    if session.cuts_under_load >= max(_FEWEST_CUTS, _OFTEN * session.power_offs):
+        why = f"the log broke off under load {session.cuts_under_load:,} times"
+        remedy = "The charge that moved then is not counted, so the capacity reads low. Record without gaps."
+        yield BlindSpot("warning", "capacity", why, remedy)
     for doubt in session.quality.current_doubts():
         why, remedy = re.split(r"\. (?=[A-Z])", doubt, maxsplit=1)
         # A current that may only lack its sign is still right in size.

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Final, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple
 
 from bmsd.config.base import MAX_TOML_MEGABYTES
 from bmsd.config.root import Config, config_from
@@ -13,7 +13,11 @@ from bmsd.errors import InputError
 from bmsd.files.paths import is_path, path_of, paths_of
 from bmsd.files.text import read_text
 from bmsd.logs.reader import is_can_log
-from bmsd.replay.wording import listed
+from bmsd.replay.blind_spots import BlindSpot
+from bmsd.replay.wording import clause, listed
+
+if TYPE_CHECKING:
+    from bmsd.draft.configuration import Draft
 
 _DATABASES: Final = (".dbc", ".sym", ".kcd", ".arxml")
 _LINE: Final = re.compile(r"^\[([^]]*)]|^(\w+) *=[^#\n]*# CHECK", re.MULTILINE)
@@ -23,6 +27,7 @@ class Guesses(NamedTuple):
     sentences: Sequence[str] = ()
     keys: Sequence[str] = ()  # the figures that faults are judged against, as `section.key`
     draft: Path | None = None  # where a new one was kept
+    spots: Sequence[BlindSpot] = ()  # what a doubt about the mapping leaves unjudged
 
 
 def guesses_left_in(config: object) -> Guesses:
@@ -52,7 +57,21 @@ def drafted(log: object, dbc: object, out: Path | None) -> tuple[Config, Guesses
         rest = f" Complete {kept}, and run this again with `--config {kept}`." if kept else ""
         raise InputError(f"{_names(dbcs or logs)}: {result.lacking}{rest}")
     config = config_from(tomllib.loads(result.text), kept or folder / "draft")
-    return config, Guesses(result.guesses, _marked_keys(result.text), kept)
+    return config, Guesses(result.guesses, _marked_keys(result.text), kept, _spots(result))
+
+
+def _spots(draft: "Draft") -> list[BlindSpot]:
+    from bmsd.draft.finding import Stake
+
+    why, _, rest = draft.guesses[0].rstrip(".").partition(". ")
+    why = clause(why) if re.match(r"(The|All|By) ", why) else why  # it may begin with a signal's name
+    remedy = f"{rest}." if rest else "Settle that in the draft."
+    spots = {
+        Stake.EVERY_READING: BlindSpot("bad", "the pack", why, remedy, explains=("",)),
+        Stake.CELLS: BlindSpot("warning", "the pack as a whole", why, remedy),
+        Stake.LOAD: BlindSpot("warning", "load, SOC and cell health", why, remedy),
+    }
+    return [spots[draft.weightiest]] if draft.weightiest in spots else []
 
 
 def _marked_keys(text: str) -> list[str]:

@@ -50,7 +50,7 @@ class Session:
         self.quality = Quality(self.bms.sensors)
         self._disagreements = Disagreements(self.config)
         self.first_s = self.last_s = math.nan
-        self.power_offs = 0
+        self.power_offs = self.cuts_under_load = 0
         self._next_tick = 0
         self._rows = RowTicks(config, self.bms.sensors.mapping) if config.table else None
         self._power_off_s = max(POWER_OFF_S, self._rows.longest_gap_s if self._rows else 0.0)
@@ -105,6 +105,8 @@ class Session:
     def _power_cycle(self, on_s: float) -> None:
         self.finish()
         saved = pickle.loads(pickle.dumps(self.bms.save()))  # it must share nothing with the core
+        idle_a = self.config.protection.idle_a(self.config.ratings)
+        self.cuts_under_load += abs(self.bms.snapshot.believed.current_a) > idle_a
         self._rewind()
         self.bms.restore(StoredState(saved, on_s - self.last_s))
         self.on_power_off(on_s - self.last_s)

@@ -60,7 +60,7 @@ def summarise(session: Session, log: AnyLog, writer: TickWriter, guesses: Guesse
         "guessed_keys": list(guesses.keys),
         "config_drafted": guesses.draft and guesses.draft.name,
     }
-    return judged(figures, session, writer.trends)
+    return judged(figures, session, writer.trends, guesses.spots)
 
 
 def _knowledge(pack: Pack, guesses: Guesses) -> CellKnowledge:

@@ -1,7 +1,7 @@
 """A replay in at most three sentences: what is wrong, what to do, and what could not be judged."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
 from bmsd.protection.symptoms import Symptom
@@ -28,7 +28,9 @@ _WANTS: Final = {
 }
 
 
-def judged(figures: dict[str, Any], session: Session, trends: Trends) -> dict[str, Any]:
+def judged(
+    figures: dict[str, Any], session: Session, trends: Trends, doubts: Sequence[BlindSpot] = ()
+) -> dict[str, Any]:
     """The summary, with the verdict and what it rests on."""
     trends.flush()
     last = session.bms.snapshot
@@ -36,7 +38,7 @@ def judged(figures: dict[str, Any], session: Session, trends: Trends) -> dict[st
     plain = as_json(summary)
     found = {
         "weakest_cells": weakest_cells(incidents_of(plain), last, trends),
-        "not_judged": [spot._asdict() for spot in blind_spots(plain, session)],
+        "not_judged": [spot._asdict() for spot in blind_spots(plain, session, doubts)],
     }
     return {"verdict": verdict(plain | found)} | summary | found
 

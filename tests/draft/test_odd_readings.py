@@ -105,6 +105,18 @@ def test_heat_in_sensors_that_are_not_mapped_is_named(tmp_path):
     assert "ModuleTemp1 and 1 like it, at 66 °C" in result.guesses[0]
 
 
+def test_one_flickering_cell_excuses_no_fault_of_the_others(tmp_path):
+    def cells(time_s):
+        true = four(time_s)
+        true["Cell3"] += 0.8 * (time_s > 6)
+        return true | {"Cell1": 6.5} if frame(time_s) % 2 else true
+
+    draft_of(tmp_path, PACK, cells=cells, seconds=12.0)
+    text = bmsd.replay(tmp_path / "pack.log", dbc=next(tmp_path.glob("*.dbc"))).summary["verdict"]["text"]
+    assert "ell 3" in text.split(". ")[0]
+    assert "as Cells.Cell1: impossible and possible values come by turns" in text
+
+
 def test_another_senders_frames_under_the_cells_id_are_named(tmp_path):
     def cells(time_s):
         return four(time_s) if frame(time_s) % 2 else {"Cell1": 6.5, "Cell2": cell_v(time_s)}
@@ -113,6 +125,9 @@ def test_another_senders_frames_under_the_cells_id_are_named(tmp_path):
     assert "Cell1 and 2 more: impossible and possible values come by turns" in result.guesses[0]
     notes = bmsd.replay(tmp_path / "pack.log", config=tmp_path / "pack.toml", keep_tables=False).summary["notes"]
     assert any("cell 4 (Cell4): often without a possible value" in note for note in notes)
+    verdict = bmsd.replay(tmp_path / "pack.log", dbc=next(tmp_path.glob("*.dbc"))).summary["verdict"]
+    assert verdict["tone"] == "bad"
+    assert "by turns, so the pack could not be judged" in verdict["text"]
 
 
 @pytest.mark.parametrize("name", ["HighVoltageBattery{}", "Pack{}_High_Res"])

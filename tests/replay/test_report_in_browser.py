@@ -49,6 +49,7 @@ def page(tmp_path_factory):
     config = config_of(settings(folder, CELLS + PACK, signals, rates={"loop_s": 1}))
     replayed = run_log(*open_log(sent(CELLS + PACK, rows), config), None)[1]
     drafted = {"guesses": [f"The current is {MARKUP}."], "config_drafted": f"{MARKUP}.toml", "notes": [MARKUP]}
+    drafted["guessed_keys"] = ["ratings.cell_voltage_min_v"]
     figures = {key: value for key, value in replayed.summary.items() if key != "verdict"} | drafted
     write_report(replayed._replace(summary=judged(figures, *replayed[1:])), MARKUP, folder / "report.html")
     return folder / "report.html"

@@ -151,6 +151,12 @@ def test_rows_minutes_apart_are_no_power_off_but_a_night_is_and_a_fault_across_i
     assert warning["time_s"] + warning["duration_s"] == pytest.approx(43480)
 
 
+def test_a_logger_that_drops_out_under_load_leaves_the_capacity_unjudged(drive, expected, tmp_path):
+    result = replayed(tmp_path, drive[0][drive[0]["Time (s)"] % 240 < 120])
+    assert "Capacity could not be judged, as the log broke off under load" in result.summary["verdict"]["text"]
+    assert "capacity" not in [spot["what"] for spot in expected.summary["not_judged"]]
+
+
 def test_mistakes_name_the_file_and_the_cause(drive, tmp_path):
     with pytest.raises(InputError, match=r"export\.csv: no column is headed `Curent\(A\)`.*`Current \(A\)`"):
         replayed(tmp_path, drive[0], current="Curent (A)")
