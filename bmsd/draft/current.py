@@ -71,7 +71,18 @@ def find_current(
     _describe_encoding(finding, option, signal)
     _settle_sign(finding, option, signal, cells)
     _doubt_the_size(finding, option, signal, cells)
+    _doubt_one_way(finding, option, best.family, [each.family for each in rivals])
     return finding
+
+
+def _doubt_one_way(finding: Finding, option: _Option, chosen: Family, rivals: list[Family]) -> None:
+    """Some packs give the charge and the discharge current apart. Either alone miscounts the charge."""
+    ways = Word.CHARGE | Word.DISCHARGE
+    other_way = chosen.name.meaning ^ ways
+    twins = [each for each in rivals if each.name.meaning == other_way and chosen.name.meaning & ways]
+    if twins and not option.direction and (option.trace is None or option.trace.value.min() >= 0):
+        text = f"{chosen.label} is the current of one direction only, and {twins[0].label} is not read"
+        finding.doubt(Stake.LOAD, f"{text}. bmsd needs one current with a sign, such as their difference.")
 
 
 def _are_namesakes(current: Family, voltage: Family) -> bool:

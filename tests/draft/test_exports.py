@@ -37,6 +37,11 @@ def test_a_current_that_is_never_negative_may_be_a_magnitude(tmp_path):
     assert "never negative" not in draft_of(tmp_path)[1]
 
 
+def test_a_current_that_is_given_for_each_direction_apart_is_the_first_doubt(tmp_path):
+    apart = {"discharge_current_a": 20 * WAVE.clip(0), "charge_current_a": 20 * (-WAVE).clip(0)}
+    assert "is the current of one direction only" in draft_of(tmp_path, current_a=None, **apart)[1][:80]
+
+
 def test_the_owner_is_told_where_bmsd_numbers_the_cells_otherwise(tmp_path):
     assert "its cell 3 is v4" in draft_of(tmp_path, numbers=(1, 2, 4, 5))[1]
     assert "its cell" not in draft_of(tmp_path)[1]
