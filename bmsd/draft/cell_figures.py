@@ -21,8 +21,7 @@ _PULSE_S, _LEAST_SAG_V = 10.0, 0.005
 # The least swing of SOC that shows a capacity, and the curve's own error in SOC.
 _LEAST_SWING, _LEAST_LFP_SWING, _CURVE_ERROR = 0.12, 0.6, 0.05
 _ROUGH_SIGMA, _BLIND_SIGMA = 0.3, 0.4
-# The filter gives each cell this doubt on its own. Over a deep log, more lets the model's errors drive them apart.
-_MOST_SIGMA_BY_CHARGE: Final = 0.1
+_MANY_CYCLES_S: Final = 3 * 86_400
 _HEADROOM, _ABSURD_USUAL_A = 1.25, 800.0
 _ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
@@ -30,7 +29,7 @@ _ROUND: Final = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 class CellFigures(NamedTuple):
     chemistry: Chemistry
     capacity_ah: float
-    capacity_sigma: float  # for the filter, as a share of it
+    capacity_sigma: float  # as a share of it; NaN where the filter is better off with its default
     capacity_basis: str  # a sentence
     resistance_ohm: float  # NaN where the log does not show it
     rated_a: float
@@ -57,7 +56,9 @@ def cell_figures(cells: Cells, current: Finding, temperatures: Finding) -> CellF
     capacity_ah = float(f"{capacity_ah:.{3 if sigma < 0.15 else 2}g}")
     rated_a = _rounded_up(max(_HEADROOM * believed_a, min(2 * capacity_ah, 200.0) if sigma < _BLIND_SIGMA else 100.0))
     sentence = f"The capacity of {capacity_ah:g} Ah {basis}. SOC, energy and health depend on it: give the datasheet's."
-    sigma = min(sigma, _MOST_SIGMA_BY_CHARGE) if by_charge else sigma
+    if by_charge and load and np.ptp(load.time_s) > _MANY_CYCLES_S:
+        # The filter gives each cell this doubt on its own. Over many cycles the model's errors would drive them apart.
+        sigma = math.nan
     return CellFigures(chemistry, capacity_ah, sigma, sentence, float(f"{resistance_ohm:.2g}"), rated_a, absurd_a)
 
 

@@ -83,6 +83,8 @@ def _doubts(figures: CellFigures) -> list[Doubt]:
 def _pack(choices: Choices) -> list[str]:
     figures = choices.figures
     measured = "CHECK: from the cells' sag under steps of current, brought to 25 °C"
+    until = "remove this once the capacity is the datasheet's"
+    sigma = assignment("capacity_sigma", round(figures.capacity_sigma, 2), until)
     return [
         "",
         "[pack]",
@@ -99,11 +101,7 @@ def _pack(choices: Choices) -> list[str]:
         "# cell_resistance_ohm =  # from the datasheet: DC, 10 s, half full, 25 °C"
         if math.isnan(figures.resistance_ohm)
         else assignment("cell_resistance_ohm", figures.resistance_ohm, measured),
-        "",
-        "[estimator]",
-        assignment(
-            "capacity_sigma", round(figures.capacity_sigma, 2), "remove this once the capacity is the datasheet's"
-        ),
+        *([] if math.isnan(figures.capacity_sigma) else ["", "[estimator]", sigma]),
     ]
 
 

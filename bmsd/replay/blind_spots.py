@@ -17,7 +17,7 @@ Tone = Literal["good", "warning", "bad"]
 
 _SHORTEST_S, _FEWEST_TICKS = 10.0, 5  # the slowest faults take so long to be confirmed
 _SUM_MISMATCH: Final = 0.05
-_FEWEST_CUTS, _OFTEN = 3, 0.1  # under load, and as a share of the silences
+_FEWEST_CUTS, _UNSEEN_SHARE = 3, 0.05
 _LIVE_SHARE: Final = 0.2  # of the cells' sum: a pack voltage below it is measured behind open contactors
 _EARLY_WARNINGS: Final = {
     "cell_leaking": "self-discharge",
@@ -81,10 +81,11 @@ def _of_current(summary: Mapping[str, Any], session: Session) -> Iterator[BlindS
     elif summary["current_min_a"] is None and not session.quality.current_doubts():
         remedy = "Check that `signals.current` is in the log, and its scale."
         yield BlindSpot("bad", what, "the current never had a valid reading", remedy, ("current_",))
-    if session.cuts_under_load >= max(_FEWEST_CUTS, _OFTEN * session.power_offs):
+    counted_ah = session.quality.totals["discharged_ah"] + session.quality.totals["charged_ah"]
+    if session.cuts_under_load >= _FEWEST_CUTS and session.unseen_ah > _UNSEEN_SHARE * counted_ah:
         why = f"the log broke off under load {session.cuts_under_load:,} times"
         remedy = "The charge that moved then is not counted, so the capacity reads low. Record without gaps."
-        yield BlindSpot("warning", "capacity", why, remedy)
+        yield BlindSpot("warning", "capacity", why, remedy, ("estimator_diverged", "soc_implausible"))
     for doubt in session.quality.current_doubts():
         why, remedy = re.split(r"\. (?=[A-Z])", doubt, maxsplit=1)
         # A current that may only lack its sign is still right in size.

@@ -7,6 +7,7 @@ from typing import Final
 
 import numpy as np
 
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.output import Output
 from bmsd.config.root import Config
 from bmsd.core import Bms
@@ -20,6 +21,7 @@ from bmsd.replay.rewind import Rewind
 from bmsd.replay.row_ticks import RowTicks
 
 POWER_OFF_S: Final = 30.0  # of silence on every bus
+_LOAD_LASTS_S: Final = 600.0
 _INSTANT_S: Final = 1e-7
 
 
@@ -51,6 +53,7 @@ class Session:
         self._disagreements = Disagreements(self.config)
         self.first_s = self.last_s = math.nan
         self.power_offs = self.cuts_under_load = 0
+        self.unseen_ah = 0.0  # roughly, had each such load lasted
         self._next_tick = 0
         self._rows = RowTicks(config, self.bms.sensors.mapping) if config.table else None
         self._power_off_s = max(POWER_OFF_S, self._rows.longest_gap_s if self._rows else 0.0)
@@ -105,8 +108,9 @@ class Session:
     def _power_cycle(self, on_s: float) -> None:
         self.finish()
         saved = pickle.loads(pickle.dumps(self.bms.save()))  # it must share nothing with the core
-        idle_a = self.config.protection.idle_a(self.config.ratings)
-        self.cuts_under_load += abs(self.bms.snapshot.believed.current_a) > idle_a
+        if (load_a := abs(self.bms.snapshot.believed.current_a)) > self.config.protection.idle_a(self.config.ratings):
+            self.cuts_under_load += 1
+            self.unseen_ah += load_a * min(on_s - self.last_s, _LOAD_LASTS_S) / SECONDS_PER_HOUR
         self._rewind()
         self.bms.restore(StoredState(saved, on_s - self.last_s))
         self.on_power_off(on_s - self.last_s)

@@ -30,6 +30,12 @@ def test_the_sensors_offset_over_weeks_hides_neither_the_kind_of_cell_nor_its_si
     assert (pack["cell"], pack["cell_capacity_ah"]) == (LFP, pytest.approx(280, rel=0.1))
 
 
+def test_the_filter_gets_no_wide_doubt_about_a_capacity_that_many_cycles_have_shown(tmp_path):
+    for days, is_wide in ((2, True), (21, False)):
+        solar(days).to_csv(tmp_path / "home.csv", index=False)
+        assert ("estimator" in drafted(None, tmp_path / "home.csv")[1]) == is_wide
+
+
 def test_lfp_that_is_charged_full_is_known_by_its_plateau_where_no_current_is_logged(tmp_path):
     assert pack_of(solar(days=2).drop(columns="current_a"), tmp_path)["cell"] == LFP
 
