@@ -81,6 +81,7 @@ def test_no_frame_metric_or_dashboard_view_names_a_cell(tmp_path):
     assert not [sample for sample in samples if "cell" in sample.labels or sample.name.endswith("_cell")]
     state = dashboard_state(config, reading, {})
     assert not any([*state["cells"].values(), state["bleeding"], *(fault["cell"] for fault in state["faults"])])
+    assert {limit["cell"] for side in state["limits"].values() for limit in side} == {None}
 
 
 def test_one_extreme_does_not_stand_for_the_other(tmp_path):

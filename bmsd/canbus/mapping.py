@@ -292,9 +292,11 @@ def _with_sign(signal: Signal, signed: bool) -> Signal:
 def _placeholders(key: str, source: Source, signal: Signal) -> tuple[int, ...]:
     """The largest raw value stands for "not available", but an isolation monitor's stands for "very good"."""
     saturates = key == "isolation_resistance" and bool(source.name)
-    if not isinstance(source, Analogue) or saturates or signal.is_float or signal.length < _PLACEHOLDER_BITS:
-        return ()
-    return (raw_range(field_of(signal))[1],)
+    return default_placeholders(signal) if isinstance(source, Analogue) and not saturates else ()
+
+
+def default_placeholders(signal: Signal) -> tuple[int, ...]:
+    return () if signal.is_float or signal.length < _PLACEHOLDER_BITS else (raw_range(field_of(signal))[1],)
 
 
 def _scaling(key: str, source: Analogue, signal: Signal) -> tuple[float, float]:

@@ -75,7 +75,7 @@ def _resistance_ohm(current: Trace, cells: list[Trace]) -> float:
     """The median step of voltage over that of current. Readings that are not taken together would make it too low."""
     for span_s in (_PULSE_S, 2.0):
         response = sag(current, cells, [span_s])
-        if response.is_clear and abs(response.correlation) > 0.8 and response.size_v > _LEAST_SAG_V:
+        if response.shows_resistance and response.size_v > _LEAST_SAG_V:
             return abs(response.resistance_ohm) or math.nan
     return math.nan
 

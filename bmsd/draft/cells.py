@@ -14,17 +14,15 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    doubt_if_garbled,
     found,
-    mark_start_up_values,
     not_found,
     possible,
     raw_trace,
     scaled,
+    take_readings,
     validity_flag,
 )
 from bmsd.draft.log_sample import LogSample, Trace
-from bmsd.draft.raw_values import start_up_values
 from bmsd.draft.scaling import Scaling, is_raw, scalings, stated_scaling
 from bmsd.draft.slots import slots_in_log, stated_slots
 from bmsd.draft.weighing import ENOUGH, Weighed, as_cell_extreme, as_cell_voltages, ranked
@@ -240,13 +238,7 @@ def _finding(key: str, option: Option, rivals: list[Weighed]) -> Finding:
     finding.used = option.slots
     most_v, stated_v = scaling.span(signal)[1], (signal.maximum or 0.0) * scaling.factor
     finding.declared_max_v = min(most_v, stated_v) if stated_v >= _HELD_V[-1][1] else most_v  # many leave it at 0 or 1
-    first = start_up_values(option.raws, signal, scaling, _BOOT_JUMP_V)
-    mark_start_up_values(finding, first, signal, scaling)
-    finding.traces = [
-        possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.VOLTAGE)
-        for raw, slot in zip(option.raws, option.slots, strict=False)
-    ]
-    doubt_if_garbled(finding, option.raws, of_cells=True)
+    take_readings(finding, option.raws, signal, scaling, _BOOT_JUMP_V)
     return finding
 
 

@@ -16,14 +16,13 @@ from bmsd.draft.direction import direction_flags
 from bmsd.draft.families import Family, families_in
 from bmsd.draft.finding import Finding, Stake, suit_to_log
 from bmsd.draft.log_sample import LogSample
-from bmsd.draft.pack_voltage import PackVoltage
+from bmsd.draft.pack_voltage import AGREES, PackVoltage
 from bmsd.draft.temperatures import find_temperatures
 from bmsd.draft.weighing import is_worth_a_look
+from bmsd.logs.timestamps import POWER_OFF_S
 from bmsd.records.frames import Frames
 
-_POWER_OFF_S: Final = 30.0  # as in a replay
 _BLIND_SERIES: Final = 96
-_MISMATCH: Final = 0.03
 _SHORT_LOG_S, _SWEEPS = 10.0, 5
 
 
@@ -41,7 +40,7 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     flags = direction_flags(catalogue)
     if log is not None:
         wanted = [each.message for family in families if is_worth_a_look(family) for each in family.members]
-        sample = LogSample(log, [*wanted, *(each.flag.message for each in flags)], catalogue.messages, _POWER_OFF_S)
+        sample = LogSample(log, [*wanted, *(each.flag.message for each in flags)], catalogue.messages, POWER_OFF_S)
     cells = find_cells(families, sample)
     if sample and not cells.live and not isinstance(catalogue, ColumnCatalogue):
         cells = find_cells(families, None)
@@ -92,7 +91,7 @@ def _series(cells: Cells, voltage: PackVoltage) -> int | None:
         return None
     if not cells.only_extremes:
         count *= len(finding.modules) or 1
-        if abs(shown / count - 1) > _MISMATCH:
+        if abs(shown / count - 1) > AGREES:
             text = f"The pack voltage is that of {shown:.1f} cells, but {count} are mapped. Cells are missing or not in"
             voltage.finding.doubt(Stake.CELLS, f"{text} series, or a scale is wrong.")
         return count

@@ -7,17 +7,18 @@ import numpy as np
 from cantools.database.can import Signal
 
 from bmsd.canbus.dbc import Located
+from bmsd.canbus.mapping import default_placeholders
 from bmsd.draft.curve_match import swings_of
 from bmsd.draft.direction import Direction, direction_of, possible_directions
 from bmsd.draft.families import Family
-from bmsd.draft.finding import Finding, Stake, default_placeholders, found, not_found, possible, raw_trace, scaled
+from bmsd.draft.finding import Finding, Stake, found, not_found, possible, raw_trace, scaled
 from bmsd.draft.log_sample import LogSample, Trace, mean_of
 from bmsd.draft.pack_voltage import PackVoltage
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked
-from bmsd.draft.words import QUANTITY, Word, name_of
+from bmsd.draft.words import FLOWS, QUANTITY, Word, name_of
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
 _LEAST_A, _COARSEST_A, _STRAY_A = 5.0, 2.0, 500.0
@@ -77,9 +78,8 @@ def find_current(
 
 def _doubt_one_way(finding: Finding, option: _Option, chosen: Family, rivals: list[Family]) -> None:
     """Some packs give the charge and the discharge current apart. Either alone miscounts the charge."""
-    ways = Word.CHARGE | Word.DISCHARGE
-    other_way = chosen.name.meaning ^ ways
-    twins = [each for each in rivals if each.name.meaning == other_way and chosen.name.meaning & ways]
+    other_way = chosen.name.meaning ^ FLOWS
+    twins = [each for each in rivals if each.name.meaning == other_way and chosen.name.meaning & FLOWS]
     if twins and not option.direction and (option.trace is None or option.trace.value.min() >= 0):
         text = f"{chosen.label} is the current of one direction only, and {twins[0].label} is not read"
         finding.doubt(Stake.LOAD, f"{text}. bmsd needs one current with a sign, such as their difference.")
@@ -181,7 +181,7 @@ def _with_shown_direction(
 
 def _by_sag(response: Sag, signal: Signal) -> float:
     """A current that sags the cells less than it would any real ones is in a finer unit."""
-    if not (response.is_clear and abs(response.correlation) > 0.8 and response.size_v):
+    if not response.shows_resistance:
         return 1.0
     factors = (1.0, 0.1, 0.01, 1e-3) if is_raw(signal) else (1.0, 1e-3)
     least_ohm = _LEAST_USUAL_OHM if is_raw(signal) else _LEAST_OHM  # counts are seldom whole amperes
@@ -194,12 +194,7 @@ def _doubt_the_size(finding: Finding, option: _Option, signal: Signal, cells: li
         return
     low_a, high_a = np.quantile(option.trace.value, [0.02, 0.98])
     ohm, least_ohm = abs(option.sag.resistance_ohm), _LEAST_USUAL_OHM if is_raw(signal) else _LEAST_OHM / 2
-    if (
-        option.sag.is_clear
-        and abs(option.sag.correlation) > 0.8
-        and option.sag.size_v
-        and not least_ohm < ohm < _MOST_OHM
-    ):
+    if option.sag.shows_resistance and not least_ohm < ohm < _MOST_OHM:
         text = f"By {signal.name} a cell has {1000 * ohm:.3g} mΩ, which few have. Check that current's scale."
         finding.doubt(Stake.LOAD, text)
     elif cells and high_a - low_a > _HEAVY_A and min(len(each.value) for each in cells) > 20:

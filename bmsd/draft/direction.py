@@ -4,10 +4,9 @@ import re
 from typing import NamedTuple
 
 from bmsd.canbus.dbc import Catalogue, Located, fits
-from bmsd.draft.words import Word, name_of, words_in
+from bmsd.draft.words import FLOWS, Word, name_of, words_in
 
-_FLOWS = Word.CHARGE | Word.DISCHARGE
-_OF_A_CURRENT = _FLOWS | Word.CURRENT | Word.PACK | Word.BMS | Word.SHUNT | Word.FILLER | Word.DIRECTION
+_OF_A_CURRENT = FLOWS | Word.CURRENT | Word.PACK | Word.BMS | Word.SHUNT | Word.FILLER | Word.DIRECTION
 _MOST_BITS = 8
 
 
@@ -67,7 +66,7 @@ def _as_direction(located: Located) -> list[Direction]:
     is_minus = {"negative", "neg"} & set(name.stem) and (Word.CURRENT in meaning or not meaning & ~Word.FILLER)
     meant, flow = (
         Word.DIRECTION in meaning or bool(is_minus and name.unknown == 1 and flag.length == 1),
-        meaning & _FLOWS,
+        meaning & FLOWS,
     )
     flows = {raw: _flow_of(str(text)) for raw, text in (flag.choices or {}).items()}
     charging = [raw for raw, each in flows.items() if each is Word.CHARGE]
@@ -82,4 +81,4 @@ def _as_direction(located: Located) -> list[Direction]:
 
 
 def _flow_of(text: str) -> Word:
-    return Word(0) if {"no", "not"} & set(words_in(text)) else name_of(text).meaning & _FLOWS
+    return Word(0) if {"no", "not"} & set(words_in(text)) else name_of(text).meaning & FLOWS

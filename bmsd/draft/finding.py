@@ -11,8 +11,9 @@ from cantools.database.can import Signal
 
 from bmsd.canbus.dbc import Located, condition_in
 from bmsd.canbus.fields import field_of, raw_range
-from bmsd.canbus.mapping import KINDS
+from bmsd.canbus.mapping import KINDS, default_placeholders
 from bmsd.draft.log_sample import LogSample, Trace
+from bmsd.draft.raw_values import start_up_values
 from bmsd.draft.scaling import Scaling
 from bmsd.draft.weighing import Weighed, ranked
 from bmsd.draft.words import OF_BATTERY, Word
@@ -23,7 +24,6 @@ _KINDS: Final = {
     Word.TEMPERATURE: KINDS["temperature"],
 }
 _RESTING: Final = {Word.VOLTAGE: (1.7, 4.3), Word.TEMPERATURE: (-15.0, 60.0)}
-_PLACEHOLDER_BITS: Final = 8
 _MOST_RUNNERS_UP: Final = 4
 _GARBLED_TURNS, _GARBLED_CELLS = 8, 3
 _LOST_FRAMES: Final = 10  # in a row, which a timeout bears even if it happens only once
@@ -114,11 +114,18 @@ def validity_flag(members: tuple[Located, ...]) -> str:
     return ""
 
 
-def default_placeholders(signal: Signal) -> list[int]:
-    return [] if signal.is_float or signal.length < _PLACEHOLDER_BITS else [raw_range(field_of(signal))[1]]
+def take_readings(finding: Finding, raws: list[Trace], signal: Signal, scaling: Scaling, boot_jump: float) -> None:
+    """Sets `traces` from the raw values of each slot in `used`, of which there are none without a log."""
+    first = start_up_values(raws, signal, scaling, boot_jump)
+    _mark_start_up_values(finding, first, signal, scaling)
+    finding.traces = [
+        possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), scaling.quantity)
+        for raw, slot in zip(raws, finding.used, strict=False)
+    ]
+    _doubt_if_garbled(finding, raws, of_cells=scaling.quantity is Word.VOLTAGE)
 
 
-def mark_start_up_values(finding: Finding, start_up: list[int], signal: Signal, scaling: Scaling) -> None:
+def _mark_start_up_values(finding: Finding, start_up: list[int], signal: Signal, scaling: Scaling) -> None:
     """The core withholds round start-up values that would raise no fault. The others must be declared.
 
     One at which a cell may well rest is not, as that cell would then seem silent.
@@ -154,7 +161,7 @@ def possible(trace: Trace, quantity: Word) -> Trace:
     return trace.where((trace.value >= _KINDS[quantity].low) & (trace.value <= _KINDS[quantity].high))
 
 
-def doubt_if_garbled(finding: Finding, raws: list[Trace], of_cells: bool) -> None:
+def _doubt_if_garbled(finding: Finding, raws: list[Trace], of_cells: bool) -> None:
     """A sensor that fails stays so. Frames of another sender come between the true ones, again and again."""
     garbled = []
     for slot, raw, trace in zip(finding.used, raws, finding.traces, strict=False):

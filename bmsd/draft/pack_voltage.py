@@ -13,7 +13,7 @@ from bmsd.draft.scaling import Scaling, is_raw, scalings, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_pack_voltage, ranked
 from bmsd.draft.words import Word
 
-_AGREES: Final = 0.03
+AGREES: Final = 0.03  # with the sum of the cells
 _LEAST_V, _MOST_V, _COARSEST_V = 4.6, 1600.0, 4.0
 _SUPPLY_V: Final = (9.0, 16.0)
 _SUPPLY_RANGE_V: Final = 36.0
@@ -109,12 +109,12 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         nearest = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
         # A stated unit gives way only if raw counts then match the cells.
         unstated = option.scaling != stated_scaling(located.signal, Word.VOLTAGE)
-        option = nearest if unstated or abs(nearest.in_series / alive - 1) < _AGREES else option
+        option = nearest if unstated or abs(nearest.in_series / alive - 1) < AGREES else option
     assert option.connected
     reads = f"it reads {option.connected.typical:.1f} V"
     if mean_cell and not cells.only_extremes:
-        agrees = abs(option.in_series / alive - 1) < _AGREES
-        fills = abs(option.in_series / len(cells.findings[0].used) - 1) < _AGREES
+        agrees = abs(option.in_series / alive - 1) < AGREES
+        fills = abs(option.in_series / len(cells.findings[0].used) - 1) < AGREES
         sum_v = alive * option.connected.typical / option.in_series
         weighed.add(agrees, 4, f"{reads} where the cells add up to {sum_v:.1f} V")
         weighed.add(fills and not agrees, 3, f"{reads}, as it would with a cell in every slot")

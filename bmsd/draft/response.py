@@ -33,6 +33,11 @@ class Sag(NamedTuple):
         stands_out |= self.borne_out
         return (strength > 0.25 and strength * math.sqrt(self.steps) > 3) or (strength > 0.8 and stands_out)
 
+    @property
+    def shows_resistance(self) -> bool:
+        """Readings that are not taken together follow the current too loosely for that."""
+        return self.is_clear and abs(self.correlation) > 0.8 and bool(self.size_v)
+
 
 def sag(current: Trace, cells: Sequence[Trace], spans_s: Sequence[float] = (0.5, 3.0, 30.0)) -> Sag:
     """The clearest, over steps of these durations and over the delays that cell boards have."""

@@ -11,17 +11,16 @@ from bmsd.draft.families import Family
 from bmsd.draft.finding import (
     Finding,
     Stake,
-    doubt_if_garbled,
     found,
-    mark_start_up_values,
     not_found,
     possible,
     raw_trace,
     scaled,
+    take_readings,
     validity_flag,
 )
 from bmsd.draft.log_sample import LogSample, Trace
-from bmsd.draft.raw_values import as_signed, start_up_values, wraps_around
+from bmsd.draft.raw_values import as_signed, wraps_around
 from bmsd.draft.scaling import Scaling, is_raw, scalings, stated_scaling
 from bmsd.draft.slots import slots_in_log, stated_slots
 from bmsd.draft.weighing import ENOUGH, Weighed, as_temperatures, ranked
@@ -136,13 +135,7 @@ def _in_log(best: Weighed, rivals: list[Weighed], sample: LogSample) -> Finding 
     if wraps:
         finding.options["signed"] = True
         finding.doubt(Stake.DETAIL, f"{signal.name} wraps around below zero, so it is read as signed.")
-    first = start_up_values(raws, signal, scaling, _BOOT_JUMP_K)
-    mark_start_up_values(finding, first, signal, scaling)
-    finding.traces = [
-        possible(scaled(raw.where(~np.isin(raw.value, first)), slot.signal, scaling), Word.TEMPERATURE)
-        for raw, slot in zip(raws, slots, strict=True)
-    ]
-    doubt_if_garbled(finding, raws, of_cells=False)
+    take_readings(finding, raws, signal, scaling, _BOOT_JUMP_K)
     if unused := _unused(finding.traces):
         text = f"{len(unused)} of {len(slots)} temperature slots are left out, as never valid, or far from the rest and"
         finding.doubt(Stake.DETAIL, f"{text} cold or stuck. A dead sensor looks the same.")

@@ -7,7 +7,7 @@ from typing import Final
 
 from bmsd.draft.families import Family
 from bmsd.draft.scaling import declared_quantity, is_raw, is_unitless
-from bmsd.draft.words import EXTREME, OF_BATTERY, Word, name_of
+from bmsd.draft.words import EXTREME, FLOWS, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
@@ -66,7 +66,7 @@ def as_cell_voltages(family: Family) -> Weighed:
 def as_cell_extreme(family: Family) -> Weighed:
     weighed, own = _as_reading(family), family.name.meaning
     weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
-    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.refuse(own & FLOWS, "a limit")
     weighed.add(Word.CELL in own | family.around, 3, "the name says cell")
     weighed.add(own & (Word.PACK | Word.MODULE) and Word.CELL not in own, -1.5, "it may be of more than a cell")
     weighed.add((own | family.around | family.sender) & OF_BATTERY & ~Word.CELL, 1, "it comes from the battery")
@@ -90,7 +90,7 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
             re.findall(r"(?<!\d)\d\d?(?!\d)", family.first.signal.name)
         ) < 2
         weighed.add(of_a_chip and not _THERMISTOR & set(family.name.stem), -2.5, "it may be of the chip itself")
-    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.refuse(own & FLOWS, "a limit")
     is_summary = own & (EXTREME | Word.AVERAGE) and len(family.members) < _MANY
     # A summary that is named for the cells must not outweigh the sensors that it sums up.
     weighed.add(Word.CELL in own, 1 if is_summary else 2.5, "the name says cell")
@@ -121,7 +121,7 @@ def as_current(family: Family) -> Weighed:
         means_present and is_raw(family.first.signal) and is_unitless(family.first.signal), -3, "it may be no current"
     )
     weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
-    weighed.add(len(own & (Word.CHARGE | Word.DISCHARGE)) == 1, -2, "it may be a limit, or of one direction only")
+    weighed.add(len(own & FLOWS) == 1, -2, "it may be a limit, or of one direction only")
     return weighed
 
 
@@ -130,7 +130,7 @@ def as_pack_voltage(family: Family) -> Weighed:
     summed = {"sum", "summed", "total"} & set(family.name.stem)
     weighed.refuse(Word.CELL in own and not summed, "a cell's voltage")
     weighed.refuse(Word.TEMPERATURE in own, "a thermistor's voltage")
-    weighed.refuse(own & (Word.CHARGE | Word.DISCHARGE), "a limit")
+    weighed.refuse(own & FLOWS, "a limit")
     weighed.add(Word.MODULE in own and family.name.numbered, -4, "it is of one module")
     weighed.add({"ts", "tractive"} & set(family.name.stem), -0.5, "it may lie behind the contactors")
     weighed.add(summed - {"total"}, -0.75, "a sum of the cells is no check on them")

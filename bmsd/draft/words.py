@@ -40,6 +40,7 @@ class Word(Flag):
 NO_WORD: Final = Word(0)
 QUANTITY: Final = Word.VOLTAGE | Word.CURRENT | Word.TEMPERATURE
 EXTREME: Final = Word.LOWEST | Word.HIGHEST
+FLOWS: Final = Word.CHARGE | Word.DISCHARGE
 OF_BATTERY: Final = Word.CELL | Word.MODULE | Word.PACK | Word.BMS
 
 _VOCABULARY: Final = {

@@ -11,6 +11,7 @@ from bmsd.kernels.structs import Record, record
 from bmsd.records.frames import Frames, empty_frames, joined
 
 JITTER_S: Final = 1.0  # a longer step back is a clock that was reset
+POWER_OFF_S: Final = 30.0  # of silence on every bus
 BUSIEST_SECOND: Final = 50_000
 _YEAR_S: Final = 365 * 86400.0
 

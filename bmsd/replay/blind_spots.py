@@ -104,7 +104,7 @@ def _of_the_rest(summary: Mapping[str, Any], session: Session) -> Iterator[Blind
     if summary["duration_s"] < max(_SHORTEST_S, _FEWEST_TICKS * config.rates.loop_s):
         why = f"the log lasts only {duration(summary['duration_s'])}"
         yield BlindSpot("warning", "slow faults", why, "Record some minutes, with a changing load.")
-    is_guessed = "pack.cell_capacity_ah" in summary["guessed_keys"]  # and then the bound on SOC allows for it
+    is_guessed = "pack.cell_capacity_ah" in summary["guessed_keys"]  # which the guesses already say
     if summary["cell_knowledge"]["level"] == "generic" and not is_guessed and summary["soc_end"] is not None:
         remedy = "Give `pack.cell_capacity_ah` from the cell's datasheet."
         yield BlindSpot("warning", "SOC and energy", "the cell's capacity is not given", remedy)

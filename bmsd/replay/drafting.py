@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Final, NamedTuple
@@ -12,7 +12,6 @@ from bmsd.config.root import Config, config_from
 from bmsd.errors import InputError
 from bmsd.files.paths import is_path, path_of, paths_of
 from bmsd.files.text import read_text
-from bmsd.logs.reader import is_can_log
 from bmsd.replay.blind_spots import BlindSpot
 from bmsd.replay.wording import clause, listed
 
@@ -48,14 +47,12 @@ def drafted(log: object, dbc: object, out: Path | None) -> tuple[Config, Guesses
     for path in logs:
         if path.suffix.lower() in _DATABASES:
             raise InputError(f"{path}: this is a CAN database, and no recording. Run `bmsd replay LOG --dbc {path}`.")
-    if not dbcs and is_can_log(logs[0]):
-        raise InputError(f"{logs[0]}: these are CAN frames, which only a DBC can decode. Add `--dbc FILE`.")
     folder = out or Path()
     result = draft(dbcs, logs, folder)
     kept = None if out is None else _keep(result.text, out)
     if result.lacking:
         rest = f" Complete {kept}, and run this again with `--config {kept}`." if kept else ""
-        raise InputError(f"{_names(dbcs or logs)}: {result.lacking}{rest}")
+        raise InputError(f"{', '.join(map(str, dbcs or logs))}: {result.lacking}{rest}")
     config = config_from(tomllib.loads(result.text), kept or folder / "draft")
     return config, Guesses(result.guesses, _marked_keys(result.text), kept, _spots(result))
 
@@ -90,7 +87,3 @@ def _keep(text: str, folder: Path) -> Path:
     path = next(path for path in paths if not path.exists() or (path.is_file() and path.read_bytes() == text.encode()))
     path.write_bytes(text.encode())
     return path
-
-
-def _names(paths: Iterable[Path]) -> str:
-    return ", ".join(map(str, paths))

@@ -22,8 +22,9 @@ ROWS: Final = {row.name: row for row in TABLE}
 _RATING_BEHIND: Final = {"highest_current_a": "discharge_current_a"} | {key: key for key in Ratings.model_fields}
 # These hold the pack against the cell model, and so against the capacity and the curve that were configured.
 _BY_THE_MODEL: Final = ("estimator_diverged", "soc_implausible")
+_OF_A_VOLTAGE: Final = (Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW)
 _UNITS: Final = {
-    **dict.fromkeys((Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW), "V"),
+    **dict.fromkeys(_OF_A_VOLTAGE, "V"),
     **dict.fromkeys((Symptom.DISCHARGE_CURRENT, Symptom.CHARGE_CURRENT, Symptom.ANY_CURRENT), "A"),
     Symptom.TEMPERATURE: "°C",
 }
@@ -146,8 +147,7 @@ def _follows(incident: Incident, wires: list[Raised]) -> bool:
         lasted_s = math.inf if wire["duration_s"] is None else wire["duration_s"]
         return fault["cell"] - wire["cell"] in (0, 1) and -_TOGETHER_S <= fault["time_s"] - wire["time_s"] <= lasted_s
 
-    by_voltage = incident.row.symptom in (Symptom.CELL_VOLTAGE, Symptom.CELL_HIGH, Symptom.CELL_LOW)
-    return by_voltage and bool(wires) and all(map(is_explained, incident.raised))
+    return incident.row.symptom in _OF_A_VOLTAGE and bool(wires) and all(map(is_explained, incident.raised))
 
 
 def _by_place(faults: list[Raised]) -> list[list[Raised]]:

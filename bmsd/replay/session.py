@@ -12,6 +12,7 @@ from bmsd.config.output import Output
 from bmsd.config.root import Config
 from bmsd.core import Bms
 from bmsd.kernels.arrays import Floats
+from bmsd.logs.timestamps import POWER_OFF_S
 from bmsd.records.frames import Frames, empty_frames, joined
 from bmsd.records.snapshot import Snapshot
 from bmsd.records.stored import StoredState
@@ -20,7 +21,6 @@ from bmsd.replay.quality import Quality
 from bmsd.replay.rewind import Rewind
 from bmsd.replay.row_ticks import RowTicks
 
-POWER_OFF_S: Final = 30.0  # of silence on every bus
 _LOAD_LASTS_S: Final = 600.0
 _INSTANT_S: Final = 1e-7
 

@@ -67,14 +67,14 @@ def _words(member: Enum) -> str:
     return member.name.lower().replace("_", " ")
 
 
-def _limits(limits: Limits, numbered: bool) -> list[dict[str, Any]]:
+def _limits(limits: Limits) -> list[dict[str, Any]]:
     columns = zip(limits.current_a, limits.power_w, limits.constraint, limits.cell, strict=True)
     return [
         {
             "a": known(current_a),
             "kw": known(power_w / 1e3),
             "by": _words(Constraint(constraint)),
-            "cell": cell_number(cell) if numbered else None,
+            "cell": cell_number(cell),
         }
         for current_a, power_w, constraint, cell in columns
     ]
@@ -155,9 +155,7 @@ def dashboard_state(config: Config, reading: Reading, last_raised: Mapping[str, 
         "relays": _relays(snapshot, config.in_control),
         "charging": _words(commands.charge_state),
         "thermal": "cooling" if commands.cooling else "heating" if commands.heating else "idle",
-        "limits": {
-            side: _limits(getattr(commands, side), not measured.extremes_only) for side in ("discharge", "charge")
-        },
+        "limits": {"discharge": _limits(commands.discharge), "charge": _limits(commands.charge)},
         "cells": {name: known(column) for name, column in cell_views(snapshot).items()},
         "bleeding": commands.bleed[measured.numbered_cells].tolist(),
         "faults": faults,

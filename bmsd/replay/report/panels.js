@@ -8,7 +8,6 @@ const MARKS = { warning: ["orange", "circle"], derate: ["purple", "square"], fat
 
 const plotWidth = () => chart.clientWidth - MARGIN.l - MARGIN.r;
 const isKnown = (series) => series.low.some(Number.isFinite);
-const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const signed = (text) => text.replace("-", "−");
 
 function element(tag, children = [], properties = {}) {

@@ -1,5 +1,5 @@
 // The recorded trends, and their thinning to what the screen can show. See plot_data.py and results/envelope.py.
-// The report's scripts are joined into one module, in the order that report.py gives.
+// The report's scripts are joined into one module, in the order that report_page.py gives.
 
 const plotted = JSON.parse(byId("plotted").textContent);
 const STEP = plotted.step_s;

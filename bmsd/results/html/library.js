@@ -1,6 +1,7 @@
 // What the plots of every report share: unpacking, the library, and the page's colours.
 
 const byId = (id) => document.getElementById(id);
+const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 const faded = (name, opacity) => colour(name) + Math.round(255 * opacity).toString(16).padStart(2, "0");
 

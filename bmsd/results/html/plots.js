@@ -1,7 +1,6 @@
 // Draws what plots.py describes. Plots with the same `link` zoom together.
 
 const plots = [...document.querySelectorAll(".plot")].map((node) => ({ node, ...JSON.parse(node.dataset.plot) }));
-const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 
 function traceOf({ kind, x, y, tone, name, size, dash }) {
   const common = { x, y, name: asText(name), showlegend: Boolean(name), hovertemplate: "%{x:.4~g}, %{y:.4~g}" + (name ? "" : "<extra></extra>") };
