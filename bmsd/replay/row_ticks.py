@@ -1,7 +1,8 @@
 """At which rows of a decoded table the core is stepped.
 
-Nothing is known between rows, so a step falls on a row. Every row is decoded and counted, but a pack that has long been
-still is stepped only every few minutes: a table that runs day and night is mostly of that.
+Nothing is known between rows, so a step falls on a row. Every row is decoded and counted. But a table that runs day and
+night is mostly of rests and steady charges, where a row says little that the one before it did not. So once the power
+has been on for an hour, steps are dense around each change, and grow apart after it.
 """
 
 import math
@@ -10,83 +11,129 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from bmsd.canbus.mapping import FIRST_CELL, Mapping
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.model import pack_cell
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Floats
-from bmsd.kernels.jit import kernel
+from bmsd.kernels.jit import inline, kernel
 from bmsd.kernels.structs import Record, Table, record, table
 from bmsd.records.frames import Frames
 from bmsd.records.measurements import Input
 
-_SETTLING_S: Final = 600.0  # so that the cells' relaxation is seen
-_STILL_STEP_S: Final = 300.0
-_STILL_V, _STILL_K, _STILL_SHARE = 0.01, 1.5, 0.01
+_EVERY_ROW_S: Final = 3600.0  # after a power-on, when the filter has most to learn
+_GROWTH: Final = 0.2  # a step's length, over the time since the last change
+_LONGEST_STEP_S: Final = 300.0
+_MOST_MOVED: Final = 0.005  # of the capacity, in one step
+_NEAR_V, _NEAR_K, _NEAR_C, _NEAR_SHARE = 0.01, 1.5, 0.05, 0.01
 _CURRENTS: Final = (Input.CURRENT, Input.SECOND_CURRENT, Input.CHARGER_CURRENT)
 
 
 class _Column(NamedTuple):
-    """It is still while it stays inside a window, and near its value at the last step."""
+    """It is steady while it comes in time, stays inside a window, and lies near its value before."""
 
     scale: float = 1.0
     offset: float = 0.0
+    timeout_s: float = math.inf
     low: float = -math.inf
     high: float = math.inf
     near: float = 0.0
     near_share: float = 0.0
     latest: float = math.nan
+    latest_s: float = math.nan
     stepped: float = math.nan
 
 
 class RowTicks:
     def __init__(self, config: Config, mapping: Mapping) -> None:
-        idle_a = config.protection.idle_a(config.ratings)
-        ratings, columns = config.ratings, [_Column()] * len(mapping.catalogue.messages)
+        capacity_ah, ratings = pack_cell(config.pack).tables.capacity_ah, config.ratings
+        columns, current = [_Column()] * len(mapping.catalogue.messages), 0
         for reading in mapping.readings:
-            column = _Column(reading.scale, reading.offset, near_share=_STILL_SHARE * (reading.otherwise is None))
+            place = reading.source.message.frame_id
+            column = _Column(reading.scale, reading.offset, mapping.timeouts_s[reading.slot])
             if reading.slot in _CURRENTS:
-                column = column._replace(low=-idle_a, high=idle_a, near=math.inf)
+                # With a direction, the column holds only a size.
+                most_a = min(ratings.discharge_current_a, ratings.charge_current_a if reading.direction else math.inf)
+                near_a = 0.0 if reading.direction else _NEAR_C * capacity_ah
+                column = column._replace(low=-ratings.charge_current_a, high=most_a, near=near_a)
+                current = place if reading.slot == Input.CURRENT else current
             elif reading.slot >= len(mapping.timeouts_s) - len(mapping.covers):
                 low_c, high_c = ratings.discharge_temperature_min_c, ratings.discharge_temperature_max_c
-                column = column._replace(low=low_c, high=high_c, near=_STILL_K, near_share=0.0)
+                column = column._replace(low=low_c, high=high_c, near=_NEAR_K)
             elif reading.slot >= FIRST_CELL:
-                low_v, high_v = ratings.cell_voltage_min_v, ratings.cell_voltage_max_v
-                column = column._replace(low=low_v, high=high_v, near=_STILL_V, near_share=0.0)
-            columns[reading.source.message.frame_id] = column
+                column = column._replace(low=ratings.cell_voltage_min_v, high=ratings.cell_voltage_max_v, near=_NEAR_V)
+            elif reading.otherwise is None:
+                column = column._replace(near_share=_NEAR_SHARE)
+            columns[place] = column
         self.longest_gap_s = float(np.nanmax(mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]]))  # with the power on
         self._columns = table(_Column, columns)
         has_current = any(reading.slot == Input.CURRENT for reading in mapping.readings)
         self._clock = record(
-            stirred_s=-math.inf, stepped_s=-math.inf, settling_s=_SETTLING_S if has_current else math.inf
+            on_s=-math.inf,
+            row_s=-math.inf,
+            longest_gap_s=self.longest_gap_s,
+            changed_s=-math.inf,
+            stepped_s=-math.inf,
+            current=current,
+            most_as=_MOST_MOVED * capacity_ah * SECONDS_PER_HOUR * has_current,
         )
 
-    def among(self, frames: Frames, ticks_s: Floats, last_s: float) -> Floats:
-        """Those of the rows at `ticks_s` that need a step. The one at `last_s` does."""
+    def among(self, frames: Frames, ticks_s: Floats) -> Floats:
+        """Those of the rows at `ticks_s` that need a step. `frames` go on to the next row, if there is one."""
         values = frames["data"][:, :8].view("<f8")[:, 0]
-        needed = ticks_s == last_s
-        _choose(self._columns, self._clock, frames["time_s"], frames["can_id"], values, ticks_s, needed)
+        needed = np.zeros(len(ticks_s), np.bool_)
+        _choose(self._columns, self._clock, _Values(frames["time_s"], frames["can_id"], values), ticks_s, needed)
         return ticks_s[needed]
 
 
+class _Values(NamedTuple):
+    time_s: Floats
+    column: np.ndarray
+    raw: Floats
+
+
+@inline
+def _is_near(column: Record, value: float, other: float) -> bool:
+    return bool(abs(value - other) <= column.near + column.near_share * abs(value))
+
+
+@inline
+def _changes(columns: Table, values: _Values, first: int, until_s: float) -> bool:
+    for index in range(first, len(values.raw)):
+        if values.time_s[index] > until_s:
+            break
+        column = columns[values.column[index]]
+        value = values.raw[index] * column.scale + column.offset
+        if not (_is_near(column, value, column.latest) and column.low <= value <= column.high):
+            return True
+    return False
+
+
 @kernel
-def _choose(
-    columns: Table,
-    clock: Record,
-    times_s: Floats,
-    places: np.ndarray,
-    values: Floats,
-    ticks_s: Floats,
-    needed: np.ndarray,
-) -> None:
-    frame = 0
+def _choose(columns: Table, clock: Record, values: _Values, ticks_s: Floats, needed: np.ndarray) -> None:
+    index, count = 0, len(values.raw)
     for tick in range(len(ticks_s)):
         now_s = ticks_s[tick]
-        while frame < len(times_s) and times_s[frame] <= now_s:
-            column = columns[places[frame]]
-            column.latest = value = values[frame] * column.scale + column.offset
-            near = abs(value - column.stepped) <= column.near + column.near_share * abs(value)
-            if not (near and column.low <= value <= column.high):
-                clock.stirred_s = now_s
-            frame += 1
-        needed[tick] |= now_s - clock.stirred_s <= clock.settling_s or now_s - clock.stepped_s >= _STILL_STEP_S
+        if now_s - clock.row_s > clock.longest_gap_s:
+            clock.on_s = now_s
+        clock.row_s = now_s
+        if _changes(columns, values, index, now_s):
+            clock.changed_s = now_s
+        while index < count and values.time_s[index] <= now_s:
+            column = columns[values.column[index]]
+            column.latest, column.latest_s = values.raw[index] * column.scale + column.offset, now_s
+            index += 1
+        for place in range(len(columns)):
+            column = columns[place]
+            if now_s - column.latest_s > column.timeout_s:
+                clock.changed_s, column.latest, column.latest_s = now_s, math.nan, math.nan
+            needed[tick] |= math.isfinite(column.latest) and not _is_near(column, column.latest, column.stepped)
+        step_s = now_s - clock.stepped_s
+        needed[tick] |= now_s - clock.on_s < _EVERY_ROW_S
+        needed[tick] |= step_s >= min(_GROWTH * (now_s - clock.changed_s), _LONGEST_STEP_S)
+        needed[tick] |= not abs(columns[clock.current].latest) * step_s < clock.most_as
+        # The last row needs one. So does that before a change, as resistance shows across it.
+        next_s = values.time_s[index] if index < count else math.inf
+        needed[tick] |= index == count or _changes(columns, values, index, next_s)
         if needed[tick]:
             clock.stepped_s = now_s
             for place in range(len(columns)):

@@ -92,7 +92,7 @@ class Session:
         rows_s = times_s[np.diff(times_s, append=math.inf) > 0]
         ticks = np.ceil((rows_s - _INSTANT_S) / loop_s)
         rows_s = rows_s[(np.diff(ticks, append=math.inf) > 0) & (ticks >= self._next_tick) & (ticks < end_tick)]
-        return self._rows.among(self._waiting, rows_s, self.last_s)
+        return self._rows.among(self._waiting, rows_s)
 
     def _run_until(self, end_tick: int) -> None:
         ticks_s = self._ticks_s(end_tick)

@@ -2,12 +2,14 @@
 
 import json
 import tomllib
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bmsd
+from bmsd.cell.equations import CellState, advance, hold_for, terminal_v
 from bmsd.cell.model import pack_cell
 from bmsd.cli import check
 from bmsd.config.root import config_of
@@ -138,6 +140,26 @@ def test_a_parked_day_takes_few_steps_and_a_dip_of_one_row_gets_its_own(tmp_path
     assert result.pack["time_s"][-1] == table["Time (s)"].max()
     named = [fault for fault in result.summary["faults"] if fault["cell"] == 5]
     assert 70010 <= named[0]["time_s"] <= 70040
+
+
+def test_a_steady_charge_takes_few_steps_and_loses_no_charge_soc_or_silence(tmp_path):
+    tables, time_s = pack_cell(config_of(settings()).pack).tables, np.arange(0, 10 * 3600, 10.0)
+    current_a = np.where(time_s < 2 * 3600, 0.0, -0.08 * tables.capacity_ah)
+    hold = hold_for(tables, 10.0)
+    states = list(
+        accumulate(current_a, lambda state, a: advance(tables, state, a, hold), initial=CellState(0.2, 25.0, 0.0))
+    )
+    soc = [state.soc for state in states[1:]]
+    voltage_v = [terminal_v(tables, state, each_a) for state, each_a in zip(states[1:], current_a, strict=True)]
+    table = table_of(time_s, current_a, voltage_v)
+    table.loc[3000:3007, "Cell 2 (V)"] = np.nan
+    result = replayed(tmp_path, table)
+    steps_s = result.pack["time_s"]
+    assert np.count_nonzero(steps_s > 3600) < len(table) / 10
+    assert {7190, 7200, 7210} < set(steps_s)
+    assert result.summary["net_discharge_ah"] == pytest.approx(np.trapezoid(table["Current (A)"], time_s) / 3600)
+    np.testing.assert_allclose(result.pack["soc_min"][1:], np.interp(steps_s, time_s, soc)[1:], atol=0.01)
+    assert {fault["cell"] for fault in result.summary["faults"] if fault["name"] == "cell_voltage_late"} == {2}
 
 
 def test_rows_minutes_apart_are_no_power_off_but_a_night_is_and_a_fault_across_it_is_one(tmp_path):
