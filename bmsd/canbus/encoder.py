@@ -8,7 +8,7 @@ from typing import Any, Final, NamedTuple
 from cantools.database.can import Message
 
 from bmsd.canbus.dbc import Condition, Located
-from bmsd.canbus.decoder import FRAME_LENGTHS
+from bmsd.canbus.decode_plan import FRAME_LENGTHS
 from bmsd.canbus.fields import Field, as_bits, field_of, raw_range, write_bits
 from bmsd.canbus.guards import ABSENT, Guard, build_guard, declared_protection, seal
 from bmsd.config.signals import Protection

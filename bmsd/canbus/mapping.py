@@ -16,7 +16,7 @@ from cantools.database.can import Message, Signal
 from bmsd.canbus import reference_frames
 from bmsd.canbus.columns import catalogue_of
 from bmsd.canbus.dbc import Catalogue, Condition, Located, condition_in, signal_in
-from bmsd.canbus.decoder import ANY_BUS, Direction, Reading
+from bmsd.canbus.decode_plan import ANY_BUS, Direction, Reading
 from bmsd.canbus.fields import field_of, raw_range
 from bmsd.canbus.guards import build_guard
 from bmsd.canbus.j1939 import pattern_of
@@ -232,6 +232,11 @@ def _readings(config: Config, catalogue: Catalogue, key: str, source: Source, fi
         if isinstance(source, Current) and source.negative_when is not None:
             where, raw = _direction(catalogue, each, source.negative_when)
             reading = reading._replace(direction=Direction(where, raw, pattern(where.message)))
+        if isinstance(source, Current) and source.minus is not None:
+            if (other := catalogue.locate(source.minus)).name == each.name:
+                raise ValueError(f"`minus` names {other.name}, as `name` does")
+            minus = reading_of(key, source, other, slot)._replace(bus=bus, pattern=pattern(other.message))
+            reading = reading._replace(minus=minus)
         readings.append(reading._replace(bus=bus, valid_when=valid_when, pattern=pattern(each.message)))
     return readings
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.canbus.current_history import note_current
-from bmsd.canbus.decoder import Plan, decode_frame, patterns_of, plan_for
+from bmsd.canbus.decode_plan import Plan, patterns_of, plan_for
+from bmsd.canbus.decoder import decode_frame
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.j1939 import identifiers_of
 from bmsd.canbus.lag import longest_lag_s

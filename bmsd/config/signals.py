@@ -57,6 +57,13 @@ class Analogue(Source):
 class Current(Analogue):
     positive: Literal["discharge", "charge"] | None = None
     negative_when: str | None = None  # a condition such as `Direction=1`, for a magnitude with a direction
+    minus: str | None = None  # the signal of the other direction, where each has its own
+
+    @model_validator(mode="after")
+    def _one_way_to_its_sign(self) -> Self:
+        if self.minus is not None and (self.negative_when is not None or not self.name):
+            raise ValueError("`minus` needs a `name`, and stands in place of `negative_when`")
+        return self
 
 
 class Cells(Analogue):

@@ -44,6 +44,9 @@ def columns_of(signals: Signals) -> list[TableColumn]:
         whole = isinstance(source, Switch | RequestSource)
         tests = [*source.valid_when, *filter(None, [source.negative_when] if isinstance(source, Current) else [])]
         texts = [expand([test]) for test in tests]
+        if isinstance(source, Current) and source.minus is not None:  # first, so that it counts for its own row
+            opposite = TableColumn(source.minus, unit, quantity, invalid=source.invalid or ())
+            columns.setdefault(column_key(source.minus), opposite)
         for index, name in enumerate(expand(source.name)):
             conditions = tuple(each[index % len(each)].replace("*", name).rpartition("=")[0] for each in texts)
             column = TableColumn(name, unit, quantity, whole, conditions[:MOST_CONDITIONS], source.invalid or ())

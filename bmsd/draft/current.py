@@ -1,5 +1,6 @@
 """Finding the pack current, how it is encoded, and which way is positive."""
 
+import itertools
 import re
 from typing import Final, NamedTuple
 
@@ -9,7 +10,7 @@ from cantools.database.can import Signal
 from bmsd.canbus.dbc import Located
 from bmsd.canbus.mapping import default_placeholders
 from bmsd.draft.curve_match import swings_of
-from bmsd.draft.direction import Direction, direction_of, possible_directions
+from bmsd.draft.direction import Direction, are_opposites, difference, direction_of, possible_directions
 from bmsd.draft.families import Family
 from bmsd.draft.finding import Finding, Stake, found, not_found, possible, raw_trace, scaled
 from bmsd.draft.log_sample import LogSample, Trace, mean_of
@@ -18,7 +19,7 @@ from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
 from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked
-from bmsd.draft.words import FLOWS, QUANTITY, Word, name_of
+from bmsd.draft.words import QUANTITY, Word, name_of
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
 _LEAST_A, _COARSEST_A, _STRAY_A = 5.0, 2.0, 500.0
@@ -40,6 +41,7 @@ class _Option(NamedTuple):
     trace: Trace | None = None
     stray: float | None = None
     sag: Sag = Sag()
+    minus: Located | None = None
 
 
 def find_current(
@@ -58,6 +60,9 @@ def find_current(
     options = {id(each): _as_stated(each, flags) for each in tried}
     if sample:
         options = {id(each): _in_log(each, options[id(each)], cells, pack_voltage, sample) for each in tried}
+        for ours, theirs in itertools.permutations(tried, 2):
+            if Word.DISCHARGE in ours.family.name.meaning and are_opposites(ours.family, theirs.family):
+                options[id(ours)] = _less(ours, options[id(ours)], theirs.family.first, options[id(theirs)], cells)
     best, second, *_ = [*ranked(tried), None, None]
     if best is None or best.score < ENOUGH:
         return not_found("current", rivals, Stake.CURRENT, _NONE)
@@ -78,11 +83,21 @@ def find_current(
 
 def _doubt_one_way(finding: Finding, option: _Option, chosen: Family, rivals: list[Family]) -> None:
     """Some packs give the charge and the discharge current apart. Either alone miscounts the charge."""
-    other_way = chosen.name.meaning ^ FLOWS
-    twins = [each for each in rivals if each.name.meaning == other_way and chosen.name.meaning & FLOWS]
-    if twins and not option.direction and (option.trace is None or option.trace.value.min() >= 0):
+    twins = [each for each in rivals if are_opposites(chosen, each)]
+    if twins and not (option.direction or option.minus) and (option.trace is None or option.trace.value.min() >= 0):
         text = f"{chosen.label} is the current of one direction only, and {twins[0].label} is not read"
-        finding.doubt(Stake.LOAD, f"{text}. bmsd needs one current with a sign, such as their difference.")
+        finding.doubt(Stake.LOAD, f"{text}. If both are readings, map the discharge current, `minus` the other.")
+
+
+def _less(weighed: Weighed, discharge: _Option, other: Located, charge: _Option, cells: list[Trace]) -> _Option:
+    """One entry's options hold for both signals, so these must be read alike."""
+    encodings = {(each.unit, each.scale, each.offset) for each in (weighed.family.first.signal, other.signal)}
+    alike = len(encodings) == 1 and discharge[:3] == charge[:3] == (discharge.scaling, False, None)
+    net = difference(discharge.trace, charge.trace) if alike and discharge.trace and charge.trace else None
+    if net is None:
+        return discharge
+    weighed.add(True, 2.5, f"it takes turns with {other.signal.name}, which is subtracted")
+    return discharge._replace(trace=net, sag=sag(net, cells), minus=other)
 
 
 def _are_namesakes(current: Family, voltage: Family) -> bool:
@@ -156,7 +171,7 @@ def _with_shown_direction(
     option: _Option, located: Located, flags: list[Direction], cells: list[Trace], sample: LogSample
 ) -> _Option:
     """The flag and value with which a magnitude explains the cells' sag, if far better than it does so far."""
-    if not option.trace or option.signed or option.scaling.span(located.signal)[0] < 0:
+    if not option.trace or option.signed or option.minus or option.scaling.span(located.signal)[0] < 0:
         return option
     trials, size_a = [], np.abs(option.trace.value)
     for direction in possible_directions(located, flags):
@@ -209,7 +224,9 @@ def _doubt_the_size(finding: Finding, option: _Option, signal: Signal, cells: li
 
 
 def _describe_encoding(finding: Finding, option: _Option, signal: Signal) -> None:
-    if option.signed:
+    if option.minus:
+        finding.options["minus"] = option.minus.name if option.minus.message.name else option.minus.signal.name
+    elif option.signed:
         finding.options["signed"] = True
         seen = "its values wrap around" if option.trace else "its range begins below zero"
         finding.doubt(Stake.DETAIL, f"The database calls {signal.name} unsigned, but {seen}, so it is read as signed.")
@@ -243,6 +260,8 @@ def _settle_sign(finding: Finding, option: _Option, signal: Signal, cells: list[
         sign, why = int(np.sign(option.sag.correlation)), "the voltage's answer to steps of the current"
     elif abs(drifts) > 0.8:
         sign, why = int(np.sign(drifts)), "the voltage's drift as charge moves"
+    elif option.minus:
+        sign, why = 1, "the two signals' names"
     elif direction and direction.named:
         sign, why = 1, f"the names of {direction.flag.signal.name}"
     elif stated and not direction:

@@ -1,13 +1,18 @@
-"""Flags that give the direction of a current which is sent as a magnitude."""
+"""What gives a direction to a current that is sent as a magnitude: a flag, or a second current."""
 
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from bmsd.canbus.dbc import Catalogue, Located, fits
+from bmsd.draft.families import Family
+from bmsd.draft.log_sample import Trace
 from bmsd.draft.words import FLOWS, Word, name_of, words_in
 
 _OF_A_CURRENT = FLOWS | Word.CURRENT | Word.PACK | Word.BMS | Word.SHUNT | Word.FILLER | Word.DIRECTION
 _MOST_BITS = 8
+_AS_ZERO, _AT_ONCE = 0.02, 0.1  # shares of the largest current, and of the readings
 
 
 class Direction(NamedTuple):
@@ -56,6 +61,20 @@ def possible_directions(current: Located, flags: list[Direction]) -> list[Direct
         if flag.length <= _MOST_BITS and fits(message, flag) and not (flag.multiplexer_ids or flag.is_multiplexer)
     ]
     return sorted([*named, *unnamed], key=lambda each: each.flag.message is not message) if message.name else []
+
+
+def are_opposites(one: Family, other: Family) -> bool:
+    return len(one.name.meaning & FLOWS) == 1 and other.name.meaning == one.name.meaning ^ FLOWS
+
+
+def difference(discharge: Trace, charge: Trace) -> Trace | None:
+    """Nothing unless they take turns. Limits are named alike, and both stand at once."""
+    out_a, in_a = discharge.value, charge.at(discharge.time_s)
+    lesser_a, most_a = np.minimum(out_a, in_a), max(out_a.max(), in_a.max())
+    in_step = 2 * len(charge.value) > len(out_a) > len(charge.value) / 2
+    if not (in_step and most_a) or lesser_a.min() < 0 or np.mean(lesser_a > _AS_ZERO * most_a) > _AT_ONCE:
+        return None
+    return discharge._replace(value=out_a - in_a)
 
 
 def _as_direction(located: Located) -> list[Direction]:

@@ -130,6 +130,7 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1]
         weighed.refuse(is_supply and abs(option.in_series % 1 - 0.5) < 0.42, f"{reads}, as a 12 V battery does")
         weighed.add(True, -2 if is_supply else 0.5, reads)
+        weighed.add(mean_cell and _follows(option.connected, mean_cell), 1.5, "it moves with the cells")
     weighed.add(option.cut_off, -1.5, "at times it is cut off from the cells")
     weighed.add(len(raw.value) > 20 and not np.ptp(raw.value), -0.5, "it never moves")
     weighed.add(raw.timing.usual_gap_s > 1, -0.5, "it comes seldom")

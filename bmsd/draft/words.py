@@ -53,7 +53,7 @@ _VOCABULARY: Final = {
     Word.PAGE: "group grp page block row",
     Word.MODULE: "module modul mod segment seg stack bank node slave cmu cmc csc lmu bmb afe ltc 模组",
     Word.PACK: "pack batt bat batter battery batterie bateria accu akku accumulator hv hvb ts tractive total tot sum"
-    " summed gesamt main string ess ress traction 总 电池",
+    " summed gesamt main string ess ress hves hvess traction 总 电池",
     Word.BMS: "bms bmu bmc ams bps bcu becm lb lbc sme acc acu orion",
     Word.SHUNT: "shunt ivt isa lem cab hall meter",
     Word.LINK: "bus link precharge vehicle output out input terminal",
@@ -67,7 +67,7 @@ _VOCABULARY: Final = {
     Word.FRAME: "frame msg message packet seq sequence",
     Word.DIRECTION: "direction dir sign polarity richtung vorzeichen sentido direccion verso",
     Word.CHARGE: "charge charging chg chrg regen laden carga carica",
-    Word.DISCHARGE: "discharge discharging dischg dchg dsg entladen decharge descarga scarica ontladen",
+    Word.DISCHARGE: "discharge discharging dischg dischrg dchg dchrg dsg entladen decharge descarga scarica ontladen",
     Word.VARIANT: "raw adc adjusted adj corrected compensated filtered filt smooth smoothed debug dbg redundant backup"
     " secondary synth analog ain gpio int last prev",
     Word.SETTING: "limit lim target threshold thresh thres request req cmd command set setpoint allowed allowable"
@@ -89,7 +89,7 @@ _VOCABULARY: Final = {
     Word.ELECTRONICS: "ic chip die pcb pcba board internal cpu asic fet mos mosfet heatsink resistor fuse busbar"
     " contactor relay connector master onboard itmp platine platinen leiterplatte",
     Word.FILLER: "value val data meas measured measurement reading actual act inst instant instantaneous present result"
-    " sensor sens probe channel ch status state stat info tx dc of deg ext external detailed the is ist",
+    " sensor sens probe channel ch status state stat info level tx dc of deg ext external detailed the is ist",
 }
 _MEANINGS: Final = {word: meaning for meaning, words in _VOCABULARY.items() for word in words.split()}
 # These tell the members of a family apart, as numbers do.

@@ -4,7 +4,7 @@ import re
 from typing import Final, NamedTuple
 
 from bmsd.canbus.dbc import Catalogue
-from bmsd.canbus.decoder import Reading
+from bmsd.canbus.decode_plan import Reading
 from bmsd.canbus.mapping import KINDS
 
 _NEARLY_ALL: Final = 0.9  # of what the signal's bits can hold
@@ -26,7 +26,7 @@ def current_doubt(key: str, reading: Reading, seen: CurrentFigures, catalogue: C
     signal, subject = reading.source.signal, f"{key} ({catalogue.shortest_name(reading.source)})"
     believed_a = max((each for each in seen[:2] if seen.lowest <= seen.highest), key=abs, default=0.0)
     furthest_a, span_a = max(believed_a, seen.wildest, key=abs), abs(reading.scale) * 2.0**signal.length
-    whole = not (signal.is_float or reading.direction)
+    whole = not (signal.is_float or reading.direction or reading.minus)
     magnitude = whole and not signal.is_signed and reading.offset == 0
     at_the_top = magnitude and abs(furthest_a) > max(_NEARLY_ALL * span_a, _LARGE_A)
     if at_the_top or (whole and seen.largest_step > _NEARLY_ALL * span_a):

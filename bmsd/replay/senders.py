@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bmsd.canbus.decoder import patterns_of
+from bmsd.canbus.decode_plan import patterns_of
 from bmsd.canbus.guards import ABSENT
 from bmsd.canbus.j1939 import ADDRESS, FROM_ANYONE, FROM_SENDER, group_of
 from bmsd.canbus.sensors import Sensors

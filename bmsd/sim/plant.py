@@ -5,7 +5,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from bmsd.canbus.decoder import Plan, decode_frames
+from bmsd.canbus.decode_plan import Plan
+from bmsd.canbus.decoder import decode_frames
 from bmsd.canbus.mapping import resolve_mapping
 from bmsd.config.root import Config
 from bmsd.errors import InputError

@@ -6,7 +6,7 @@ import numpy as np
 
 from bmsd.canbus import reference_frames
 from bmsd.canbus.dbc import Catalogue
-from bmsd.canbus.decoder import Plan, Reading, plan_for
+from bmsd.canbus.decode_plan import Plan, Reading, plan_for
 from bmsd.config.root import Config
 from bmsd.files import shipped
 from bmsd.records.measurements import Channels

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from bmsd.canbus.dbc import Catalogue, Located, fits, load_dbc
-from bmsd.canbus.decoder import Reading, decode_frames, plan_for
+from bmsd.canbus.decode_plan import Reading, plan_for
+from bmsd.canbus.decoder import decode_frames
 from bmsd.canbus.sensors import Sensors
 from bmsd.config.root import config_from, load_config
 from bmsd.core import Bms

@@ -61,12 +61,24 @@ def test_a_direction_in_another_message_counts_while_it_is_fresh(tmp_path):
     assert current_after(sensors, 3, (301, "00"), (300, "c80000")) == pytest.approx(20)
 
 
+def test_the_current_of_the_other_direction_is_subtracted_while_it_is_valid_and_fresh(tmp_path):
+    dbc = UNSIGNED + 'BO_ 302 Inflow: 2 Vector__XXX\n SG_ Back : 0|16@1+ (10,0) [0|0] "mA" Vector__XXX\n'
+    sensors = Sensors(config_for(tmp_path, {"current": {"name": "Size", "minus": "Back"}}, dbc))
+    assert np.isnan(current_after(sensors, 0, (300, "c80000")))
+    assert current_after(sensors, 1, (302, "0000"), (300, "c80000")) == pytest.approx(20)
+    assert current_after(sensors, 2, (302, "f401"), (300, "000000")) == pytest.approx(-5)
+    assert np.isnan(current_after(sensors, 3, (300, "000000")))
+    assert np.isnan(current_after(sensors, 4, (302, "ffff"), (300, "000000")))
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [
         ({"negative_when": "Way"}, "not a condition such as `Direction=1`"),
         ({"negative_when": "Wey=1"}, "no signal `Wey`. Did you mean `Way`"),
         ({"negative_when": "Way=4"}, "holds 0 to 3"),
+        ({"minus": "Size"}, "`minus` names Shunt.Size, as `name` does"),
+        ({"minus": "Way", "negative_when": "Way=1"}, "stands in place of `negative_when`"),
         ({"source_address": 0xF3}, "Shunt has an ID of 11 bits"),
     ],
 )

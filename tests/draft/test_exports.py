@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+import bmsd
 from tests.draft.strangers import drafted, mapped
 
 WAVE = np.sin(np.arange(20.0))
@@ -37,8 +38,15 @@ def test_a_current_that_is_never_negative_may_be_a_magnitude(tmp_path):
     assert "never negative" not in draft_of(tmp_path)[1]
 
 
-def test_a_current_that_is_given_for_each_direction_apart_is_the_first_doubt(tmp_path):
-    apart = {"discharge_current_a": 20 * WAVE.clip(0), "charge_current_a": 20 * (-WAVE).clip(0)}
+def test_currents_that_are_given_for_each_direction_apart_are_subtracted(tmp_path):
+    apart = {"Discharge current (mA)": 20e3 * WAVE.clip(0), "Charge current (mA)": 20e3 * (-WAVE).clip(0)}
+    assert "one direction only" not in draft_of(tmp_path, current_a=None, **apart)[1]
+    result = bmsd.replay(tmp_path / "export.csv", tmp_path / "pack.toml")
+    np.testing.assert_allclose(result.pack["current_a"], 20 * WAVE, atol=1e-3)
+
+
+def test_two_such_currents_that_do_not_take_turns_are_the_first_doubt(tmp_path):
+    apart = {"discharge_current_a": 30 + 20 * WAVE, "charge_current_a": 30}
     assert "is the current of one direction only" in draft_of(tmp_path, current_a=None, **apart)[1][:80]
 
 

@@ -54,6 +54,26 @@ def test_the_sag_gives_the_sign_and_the_resistance(tmp_path, sign):
     assert not summary["names"]
 
 
+def sent_as(message, values):
+    """The drive's cells, with this in place of its pack message."""
+    return ((at, message, values(at)) if name == "Pack" else (at, name, sent) for at, name, sent in drive())
+
+
+def test_a_charge_and_a_discharge_current_that_take_turns_are_one(tmp_path):
+    dbc = database(tmp_path, PACK | {"Pack": {"Batt{Chrg,Dischrg}Curr": UNSIGNED_A}})
+    rows = sent_as("Pack", lambda at: {"BattDischrgCurr": max(load_a(at), 0), "BattChrgCurr": max(-load_a(at), 0)})
+    assert currents_a(replayed(dbc, rows)[2]) == (-35, 60)
+
+
+def test_a_voltage_of_any_name_that_moves_with_the_extremes_counts_the_cells(tmp_path):
+    dbc = database(tmp_path, {"Xq": {"CellVoltage{Min,Max}": V, "Xq_Voltage": PACK_V}})
+    rows = (
+        (at, "Xq", {"CellVoltageMin": cell_v(at), "CellVoltageMax": cell_v(at, 4), "Xq_Voltage": 180 * cell_v(at, 2)})
+        for at in np.arange(0, 12, 0.25)
+    )
+    assert drafted(dbc, log(dbc, rows))[1]["pack"]["series"] == 180
+
+
 def test_noise_gives_no_sign(tmp_path):
     noise = np.random.default_rng(0)
     dbc = database(tmp_path, PACK)
