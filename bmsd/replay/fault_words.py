@@ -18,7 +18,7 @@ _OF_THE_PACK: Final = {
     "cell_overcharged": "{cell} stayed far above its maximum voltage",
     "cell_undervoltage": "{cell} fell below its minimum voltage",
     "deep_discharge": "{cell} stayed below its minimum voltage with no load",
-    "discharge_overtemperature": "{source} came near or passed the rated temperature",
+    "discharge_overtemperature": "{source} showed the pack running hot",
     "discharge_undertemperature": "{source} showed the pack too cold for its load",
     "charge_overtemperature": "{source} showed the pack too hot while it charged",
     "charge_undertemperature": "{source} showed the pack too cold while it charged",

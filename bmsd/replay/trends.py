@@ -35,7 +35,7 @@ class Trends:
     """`pack` has the columns of TRENDS. `cells` has each cell's voltage, then each one's deviation from the median.
     Its totals are of those deviations, then of how many there were.
 
-    A tick costs one copy. The arithmetic is done in batches, so call `flush` before reading.
+    A tick costs only copies. The arithmetic is done in batches, so call `flush` before reading.
     """
 
     def __init__(self, config: Config) -> None:
@@ -46,6 +46,7 @@ class Trends:
         self.cells = Envelope(2 * self.cell_count, points, self.step_s, summed=2 * self.cell_count)
         self._ticks: list[float] = []
         self._volts, self._waiting = np.empty((_BATCH, cells), np.float32), 0
+        self._withheld = np.empty((_BATCH, cells), np.bool_)
         self._after_power_off: list[int] = []  # among the waiting ticks
         self._latest = np.array([-self.step_s, math.nan, 0.0])
 
@@ -54,6 +55,7 @@ class Trends:
         ticks += _time_and_fields(snapshot)
         ticks += commands.discharge.current_a.item(_PULSE), commands.charge.current_a.item(_PULSE)
         self._volts[self._waiting] = snapshot.believed.cells.reading_v
+        self._withheld[self._waiting] = snapshot.believed.cells.withheld
         self._waiting += 1
         if self._waiting == _BATCH:
             self.flush()
@@ -66,6 +68,7 @@ class Trends:
             return
         ticks, volts = np.array(self._ticks).reshape(self._waiting, -1), self._volts[: self._waiting]
         ticks[np.isnan(ticks[:, _SOC]), _LIMITS] = np.nan  # until the first estimate, their zero says nothing
+        volts[self._withheld[: self._waiting]] = np.nan  # an older reading would stand out from its neighbours
         places, spread_v = self._places(ticks[:, 0]), _lowest_median_highest(volts)
         self.pack.add(places, np.hstack([ticks[:, 1:], spread_v], dtype=np.float32))
         if self.cell_count:

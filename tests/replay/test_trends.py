@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from bmsd.logs.in_memory import open_log
 from bmsd.records.measurements import Measurements
 from bmsd.records.snapshot import Snapshot
+from bmsd.replay.api import run_log
+from bmsd.replay.drafting import drafted
 from bmsd.replay.trends import TRENDS, Trends
 from bmsd.results.envelope import LOGGED, RUN, Envelope
 from tests.packs import small_pack
@@ -48,3 +51,14 @@ def test_cells_are_held_against_the_median_of_those_known_and_a_power_off_takes_
     np.testing.assert_allclose(trends.pack.high[:, TRENDS.index("cell_max_v")], np.nanmax(volts, axis=1), atol=1e-6)
     np.testing.assert_allclose(trends.pack.last[-1], [10.99, 3610.99, 1])
     assert trends.pack.first[:, RUN].argmax() == off_before
+
+
+def test_cells_that_a_load_step_takes_to_a_round_voltage_leave_no_mark_on_the_map(tmp_path):
+    """Two neighbours at exactly 4 V are withheld, as a rebooted board's values would be."""
+    rows = [[10 * row, 80, 3.921, 3.922, 3.923, 3.924, 3.925] for row in range(20)]
+    rows[10][1:] = 0, 4.0, 4.0, 4.002, 4.003, 4.004
+    lines = ["time_s,current_a,v1,v2,v3,v4,v5", *(",".join(map(str, row)) for row in rows)]
+    (table := tmp_path / "export.csv").write_text("\n".join(lines))
+    trends = run_log(*open_log(table, drafted(table, None, None)[0]), None)[1].trends
+    trends.flush()
+    assert np.nanmin(trends.cells.low[:, 5:]) == pytest.approx(-0.002, abs=1e-5)
