@@ -84,6 +84,7 @@ def fields(line: str, separator: str) -> list[str]:
         return [field.strip('"') for field in re.findall(r'"[^"]*"|\S+', line)]
     if '"' not in line:
         return line.split(separator)
+    line = re.sub(f'(^|{re.escape(separator)})="', r'\1"', line) if '="' in line else line  # text, to a spreadsheet
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:

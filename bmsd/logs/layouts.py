@@ -14,7 +14,7 @@ _LENGTH: Final = r"(?P<length>\d\d?)"
 _BYTES: Final = r"(?P<data>(?:\s+(?:0x)?[0-9a-f]{1,2}\b)*)"
 _BYTES_OR_REMOTE: Final = rf"(?:\s+(?P<remote>remote|rtr)|{_BYTES})"
 _COUNT: Final = r"(?P<time>-?\d+(?:[.,]\d+)?)"
-_STAMP: Final = r"(?P<time>(?:\d{4}-\d\d-\d\d[ T])?-?\d[\d:]*(?:[.,]\d+)?)"
+_STAMP: Final = r"(?P<time>(?:\d{4}-\d\d-\d\d[ T])?-?\d[\d:]*(?:\.\d+|,\d+(?![\d,]))?)"  # in CSV, a comma separates
 _GAP: Final = r"[\s,;]+"
 _MINUTE_CLOCK: Final = re.compile(r"[0-5]\d[.,]\d{3,6}")
 

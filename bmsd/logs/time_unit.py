@@ -110,6 +110,8 @@ def _refuse_a_dead_clock(sample: Frames, source: Source) -> None:
 def _are_intervals(times: Floats) -> bool:
     """As `candump -td` prints them: they go up and down, get nowhere, and come close to zero."""
     quarter, steps = len(times) // 4, np.diff(times)
+    if quarter >= 3 and times[0] == 0 < times[1] < 1 and not steps[1:].any():  # from a sender of even pace
+        return True
     if quarter < 3 or times.min() < 0 or np.mean(steps < 0) < 0.15:
         return False
     usual = np.median(times)

@@ -164,6 +164,11 @@ DIALECTS = {
         lambda t, i, d: f"     1)  {t * 1e3:12.1f}  Rx   {i:04X}  {len(d)}  {spaced(d)}".replace(".", ","),
     ),
     "a microcontroller": ("", lambda t, i, d: f"{t * 1e3:.0f}  {i:X}  {len(d)}  {spaced(d, form='X')} "),
+    "CSV with no header": ("", lambda t, i, d: f"{t * 1e3:.0f},{i:X},{len(d)},{spaced(d, ',')}"),
+    "CANalyst": (
+        "Index,System Time,Time Stamp,Channel,Direction,Frame ID,Type,Format,DLC,Data\n",
+        lambda t, i, d: f'0,="{moment(t, "%H:%M:%S.%f")}",0x1A,ch1,Receive,{i:#06x},Data,,{len(d):#04x},x| {spaced(d)}',
+    ),
     "Microchip": ("//---\n", lambda t, i, d: f"{t * 1e3:.0f};RX;{i:#x};{len(d)};{spaced(d, ';', '#04x')};"),
     "a terminal's capture": (
         "=~=~=~= PuTTY log 2026.02.01 =~=~=~=\n",

@@ -50,8 +50,9 @@ def test_seconds_that_are_too_short_for_a_frame_are_named(tmp_path):
     assert "implausible for CAN" in read(saved(tmp_path, candump(capture(), 1e-3)))[1].notes[0]
 
 
-def test_times_that_count_from_the_frame_before_are_summed(tmp_path):
-    written = capture(rounds=3000)
+@pytest.mark.parametrize("period_s", [0.1, 0.006])
+def test_times_that_count_from_the_frame_before_are_summed(tmp_path, period_s):
+    written = capture(rounds=3000, period_s=period_s)
     steps = [(t - before[0], i, d) for before, (t, i, d) in zip([written[0], *written], written, strict=False)]
     frames, log = read(saved(tmp_path, candump(steps)))
     assert plain(frames) == written
