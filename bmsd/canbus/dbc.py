@@ -105,6 +105,7 @@ class Catalogue:
     def __init__(self, paths: Sequence[Path]) -> None:
         files = [load_dbc(path) for path in dict.fromkeys(paths)]
         self.messages, aliases, conflicts = without_repeats(tuple(each for file in files for each in file.messages))
+        self.by_file = [file.messages for file in files]
         self.warnings = [warning for file in files for warning in file.warnings]
         self._flaws = {name: flaw for file in files for name, flaw in file.flaws.items()} | conflicts
         self.warnings += [f"{name} is left out: {flaw}." for name, flaw in conflicts.items()]

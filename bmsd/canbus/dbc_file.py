@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 
 from cantools.database.can import Database, Message
 
-from bmsd.records.frames import LARGEST_STANDARD_ID
+from bmsd.records.frames import ID_MASK, LARGEST_STANDARD_ID
 
 _STATEMENT: Final = re.compile(r"[ \t]*(BO_|SG_|BA_|VAL_|SG_MUL_VAL_|SIG_VALTYPE_|BA_DEF_|BA_DEF_DEF_|CM_)[ \t]")
 _MESSAGE: Final = re.compile(r"\s*BO_\s+(\d+)\s+([^:\s]+)\s*:\s*(\d+)")
@@ -58,7 +58,9 @@ def mended_dbc(text: str, path: Path, flaws: dict[str, str]) -> str:
             number = ""
             if "VECTOR__INDEPENDENT_SIG_MSG" in line:  # where an editor parks unused signals
                 continue
-            if found := _MESSAGE.match(line):
+            if (found := _MESSAGE.match(line)) and int(found[1]) & ~_EXTENDED_FLAG > ID_MASK:
+                flaws[identifier(found[2])] = f"{place} gives it an ID of more than 29 bits"
+            elif found:
                 number, name = found[1], identifier(found[2])
                 ids[number] = int(number) | (_EXTENDED_FLAG if int(number) > LARGEST_STANDARD_ID else 0)
                 definitions.append(f"BO_ {ids[number]} {name}: {found[3]} Vector__XXX")

@@ -13,7 +13,7 @@ from bmsd.draft.cell_figures import CellFigures, cell_figures
 from bmsd.draft.cells import Cells, find_cells, settle_slots
 from bmsd.draft.current import find_current
 from bmsd.draft.direction import direction_flags
-from bmsd.draft.families import Family, families_in
+from bmsd.draft.families import Family, families_in, placed_beside
 from bmsd.draft.finding import Finding, Stake, suit_to_log
 from bmsd.draft.log_sample import LogSample
 from bmsd.draft.pack_voltage import AGREES, PackVoltage
@@ -48,6 +48,7 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
             what = "possible value" if any(sample.sent(each.message) for each in used) else "frame"
             lacking = f"The log has no {what} of {used[0].name} or the other cells. Is it of this database's bus?"
         sample = sample if any(map(sample.sent, wanted)) else None
+    families = placed_beside(cells.findings[0].used, families, catalogue)
     cells, voltage = count_cells(families, cells, sample)
     settle_slots(cells, voltage.in_series)
     temperatures = find_temperatures(families, _family_of(cells, families), sample)

@@ -18,7 +18,7 @@ from bmsd.draft.pack_voltage import PackVoltage
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
-from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked
+from bmsd.draft.weighing import ENOUGH, Weighed, as_current, is_of_traction, ranked
 from bmsd.draft.words import QUANTITY, Word, name_of
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
@@ -101,12 +101,16 @@ def _less(weighed: Weighed, discharge: _Option, other: Located, charge: _Option,
 
 
 def _are_namesakes(current: Family, voltage: Family) -> bool:
-    """As `BattCurrent` and `BattVoltage` in one message are."""
+    """As `BattCurrent` and `BattVoltage` in one message are, or two that are named only for a battery."""
     ours, theirs = (
         [word for word in each.name.stem if not name_of(word).meaning & QUANTITY and word != "a"]
         for each in (current, voltage)
     )
-    return bool(ours) and ours == theirs and current.first.message is voltage.first.message
+    plain = all(
+        each.name.meaning & (Word.PACK | Word.LOW_VOLTAGE) is Word.PACK and not is_of_traction(each)
+        for each in (current, voltage)
+    )
+    return (plain or (bool(ours) and ours == theirs)) and current.first.message is voltage.first.message
 
 
 def _as_stated(weighed: Weighed, flags: list[Direction]) -> _Option:

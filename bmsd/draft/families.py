@@ -11,10 +11,11 @@ from cantools.database.can import Message, Signal
 
 from bmsd.canbus.dbc import Catalogue, Located, fits
 from bmsd.draft.scaling import declared_quantity, is_unitless
-from bmsd.draft.words import EXTREME, NO_WORD, QUANTITY, Name, Word, name_of, names_a_supply, natural
+from bmsd.draft.words import EXTREME, NO_WORD, OF_BATTERY, QUANTITY, Name, Word, name_of, names_a_supply, natural
 
 _LEAST_BITS, MOST_INDEX_BITS = 6, 16
 _FEW_MESSAGES: Final = 2  # a BMS has as many for its charger
+_MANY_MESSAGES: Final = 8
 _PLACES: Final = Word.CELL | Word.PAGE | Word.MODULE
 _NO_INDEX: Final = EXTREME | Word.DIAGNOSIS | Word.DERIVED | Word.SETTING
 
@@ -28,6 +29,7 @@ class Family(NamedTuple):
     comment: Word
     among_others: bool  # the database is of a whole vehicle, and not of the battery alone
     unindexed: bool = False  # what looks like an index beside it is known to be none
+    far_from_cells: bool = False  # its file is of a vehicle, whose only battery may be the 12 V one
 
     @property
     def first(self) -> Located:
@@ -48,7 +50,8 @@ class Family(NamedTuple):
         return found.pop() if len(found) == 1 else ()
 
     def singles(self) -> list["Family"]:
-        return [_family([member], self.quantity, self.among_others) for member in self.members]
+        singles = (_family([member], self.quantity, self.among_others) for member in self.members)
+        return [each._replace(far_from_cells=self.far_from_cells) for each in singles]
 
 
 def families_in(catalogue: Catalogue) -> list[Family]:
@@ -72,6 +75,16 @@ def families_in(catalogue: Catalogue) -> list[Family]:
     others = sum(Word.OTHER_DEVICE in name_of(each.name).meaning for each in catalogue.messages) > _FEW_MESSAGES
     groups = [(kind, members) for (kind, _), group in alike.items() for members in _by_message(group)]
     return [_family(members, kind, others) for kind, members in _joined(groups)]
+
+
+def placed_beside(cells: list[Located], families: list[Family], catalogue: Catalogue) -> list[Family]:
+    """Marks those from a file that has none of the cells, and little else about a battery."""
+    of_cells, far = {each.message for each in cells}, set[Message]()
+    for messages in filter(of_cells.isdisjoint, catalogue.by_file):
+        named = [name_of(" ".join([each.name, *each.senders])).meaning for each in messages]
+        if sum(not meaning & (OF_BATTERY | Word.SHUNT) for meaning in named) > max(_MANY_MESSAGES, 2 * len(named) / 3):
+            far.update(messages)
+    return [each._replace(far_from_cells=each.first.message in far) for each in families]
 
 
 def together(families: list[Family]) -> Family:

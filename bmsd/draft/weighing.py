@@ -11,7 +11,7 @@ from bmsd.draft.words import EXTREME, FLOWS, OF_BATTERY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
-_TRACTION: Final = {"pack", "hv", "hvb", "ts", "tractive", "traction", "accu", "accumulator", "main"}
+_TRACTION: Final = {"pack", "hv", "hvb", "ts", "tractive", "traction", "trac", "accu", "accumulator", "main"}
 _THERMISTOR: Final = {"ntc", "therm", "thermistor", "gpio", "ext", "external"}
 _UNTIED: Final = "nothing ties it to the battery, and the database is of other devices too"
 
@@ -110,7 +110,7 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
     else:
         _add_size(weighed)
         weighed.add(len(family.members) > 1 or family.indices, 1, "each sensor has its own reading")
-    return weighed
+    return _left_to_the_log(weighed)
 
 
 def as_current(family: Family) -> Weighed:
@@ -122,7 +122,7 @@ def as_current(family: Family) -> Weighed:
     )
     weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
     weighed.add(len(own & FLOWS) == 1, -2, "it may be a limit, or of one direction only")
-    return weighed
+    return _left_to_the_log(weighed)
 
 
 def as_pack_voltage(family: Family) -> Weighed:
@@ -134,6 +134,15 @@ def as_pack_voltage(family: Family) -> Weighed:
     weighed.add(Word.MODULE in own and family.name.numbered, -4, "it is of one module")
     weighed.add({"ts", "tractive"} & set(family.name.stem), -0.5, "it may lie behind the contactors")
     weighed.add(summed - {"total"}, -0.75, "a sum of the cells is no check on them")
+    return _left_to_the_log(weighed)
+
+
+def _left_to_the_log(weighed: Weighed) -> Weighed:
+    """Where a name may as well be the 12 V battery's, only the cells' answer can make it enough."""
+    family, excess = weighed.family, weighed.score - ENOUGH / 2
+    weighed.add(
+        family.far_from_cells and not is_of_traction(family) and excess > 0, -excess, "it may be of the 12 V battery"
+    )
     return weighed
 
 
@@ -191,6 +200,13 @@ def _add_size(weighed: Weighed) -> None:
         weighed.add(True, 1 + min(len(family.members) / _A_PACKFUL, 1.5), f"there are {len(family.members)} alike")
     elif family.indices:
         weighed.add(True, 1.5, f"{' and '.join(family.indices)} may number them")
+
+
+def is_of_traction(family: Family) -> bool:
+    """A plain "battery" does not say so, and "main" is said of much else."""
+    words = {*family.name.stem, *name_of(family.first.message.name).stem} - {"main"}
+    said = family.name.meaning | family.around | family.sender
+    return bool(said & (Word.BMS | Word.SHUNT | Word.CELL) or _TRACTION & words)
 
 
 def _is_untied(family: Family) -> bool:

@@ -258,3 +258,26 @@ def test_the_sample_of_a_long_log_is_bounded_and_spans_it(tmp_path):
     assert len(trace.value) < 20_000
     assert np.diff([*trace.time_s, 700]).max() < 0.1
     assert (trace.value == np.rint(100 * trace.time_s) % 256).all()
+
+
+CAR = {f"Body{number}": {f"Door{number}": BIT} for number in range(12)}
+
+
+@pytest.mark.parametrize("with_cells", [False, True])
+def test_a_plain_battery_in_a_file_of_the_rest_of_the_car_is_not_taken_on_its_name(tmp_path, with_cells):
+    car = database(tmp_path, CAR | {"Battery": {"BatteryCurrent": A, "BatteryVoltage": PACK_V, "BatteryTemp": C}})
+    cells = database(tmp_path, {"Cells": PACK["Cells"]}, name="cells.dbc", first_id=0x300)
+    result, content = drafted([car, cells] if with_cells else car)
+    assert set(mapped(content)) <= {"cell_voltage"}
+    assert "BatteryCurrent (it may be of the 12 V battery)" in " ".join(result.text.replace("#", "").split())
+
+
+def test_such_a_battery_is_the_pack_if_the_cells_answer_it(tmp_path):
+    battery = {"Battery": {"BatteryCurrent": A, "BatteryVoltage": ("V", 0.01)}}
+    files = [
+        database(tmp_path, {"Cells": PACK["Cells"]}, name="cells.dbc", first_id=0x100),
+        database(tmp_path, battery | CAR, name="car.dbc", first_id=0x101),
+    ]
+    rows = sent_as("Battery", lambda at: {"BatteryCurrent": load_a(at), "BatteryVoltage": 4 * cell_v(at, 2)})
+    found = mapped(drafted(files, log(database(tmp_path, {"Cells": PACK["Cells"]} | battery), rows))[1])
+    assert (found["current"], found["pack_voltage"]) == ("BatteryCurrent", "BatteryVoltage")
