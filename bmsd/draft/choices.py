@@ -51,7 +51,7 @@ def choose(catalogue: Catalogue, log: Iterable[Frames] | None) -> Choices:
     families = placed_beside(cells.findings[0].used, families, catalogue)
     cells, voltage = count_cells(families, cells, sample)
     settle_slots(cells, voltage.in_series)
-    temperatures = find_temperatures(families, _family_of(cells, families), sample)
+    temperatures = find_temperatures(families, _family_of(cells, families), voltage.supplies, sample)
     current = find_current(families, flags, cells.live, voltage, sample)
     findings = [*cells.findings, temperatures, current, voltage.finding]
     if sample:

@@ -18,8 +18,8 @@ from bmsd.draft.pack_voltage import PackVoltage
 from bmsd.draft.raw_values import as_signed, stray_value, wraps_around
 from bmsd.draft.response import Sag, drift, sag
 from bmsd.draft.scaling import Scaling, is_raw, stated_scaling
-from bmsd.draft.weighing import ENOUGH, Weighed, as_current, is_of_traction, ranked
-from bmsd.draft.words import QUANTITY, Word, name_of
+from bmsd.draft.weighing import ENOUGH, Weighed, as_current, ranked, refuse_if_of_a_supply
+from bmsd.draft.words import Word
 
 ABSURD_A: Final = 2500.0  # more than the packs that bmsd is for can give
 _LEAST_A, _COARSEST_A, _STRAY_A = 5.0, 2.0, 500.0
@@ -55,7 +55,7 @@ def find_current(
     rivals = [as_current(each) for family in families if family.quantity is Word.CURRENT for each in family.singles()]
     for each in rivals:
         each.refuse(sample and not sample.trace(each.family.first).timing.frames, "the log does not have it")
-        each.refuse(any(_are_namesakes(each.family, supply) for supply in voltage.supplies), "of a 12 V battery")
+        refuse_if_of_a_supply(each, voltage.supplies)
     tried = [each for each in ranked(rivals) if not each.refused][:_MOST_TRIED]
     options = {id(each): _as_stated(each, flags) for each in tried}
     if sample:
@@ -98,19 +98,6 @@ def _less(weighed: Weighed, discharge: _Option, other: Located, charge: _Option,
         return discharge
     weighed.add(True, 2.5, f"it takes turns with {other.signal.name}, which is subtracted")
     return discharge._replace(trace=net, sag=sag(net, cells), minus=other)
-
-
-def _are_namesakes(current: Family, voltage: Family) -> bool:
-    """As `BattCurrent` and `BattVoltage` in one message are, or two that are named only for a battery."""
-    ours, theirs = (
-        [word for word in each.name.stem if not name_of(word).meaning & QUANTITY and word != "a"]
-        for each in (current, voltage)
-    )
-    plain = all(
-        each.name.meaning & (Word.PACK | Word.LOW_VOLTAGE) is Word.PACK and not is_of_traction(each)
-        for each in (current, voltage)
-    )
-    return (plain or (bool(ours) and ours == theirs)) and current.first.message is voltage.first.message
 
 
 def _as_stated(weighed: Weighed, flags: list[Direction]) -> _Option:

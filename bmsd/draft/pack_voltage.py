@@ -14,9 +14,11 @@ from bmsd.draft.weighing import ENOUGH, Weighed, as_pack_voltage, ranked
 from bmsd.draft.words import Word
 
 AGREES: Final = 0.03  # with the sum of the cells
+_DISAGREES: Final = 1.5  # points
 _LEAST_V, _MOST_V, _COARSEST_V = 4.6, 1600.0, 4.0
 _SUPPLY_V: Final = (9.0, 16.0)
 _SUPPLY_RANGE_V: Final = 36.0
+_FEWEST_IN_MILLIVOLTS: Final = 6  # cells; fewer are a large pack in tenths of a volt
 _MORE_THAN_A_SUPPLY: Final = 8  # cells
 _NONE: Final = "No pack voltage was found, so nothing checks that the cells add up."
 
@@ -63,7 +65,22 @@ def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | 
         if option.cut_off:
             finding.reasons.append("At times it falls far below the cells, so it is measured behind the contactors.")
         return PackVoltage(finding, option.in_series, supplies(max(count, option.in_series)))
-    return PackVoltage(not_found("pack_voltage", rivals, Stake.DETAIL, _NONE), supplies=supplies(count))
+    finding = not_found("pack_voltage", rivals, Stake.DETAIL, _NONE)
+    if best and mean_cell and not cells.only_extremes and (option := options.get(id(best))):
+        finding.doubt(Stake.CELLS, _contradiction(best, option, mean_cell, count))
+    return PackVoltage(finding, supplies=supplies(count))
+
+
+def _contradiction(weighed: Weighed, option: _Option, mean_cell: Trace, count: int) -> str:
+    """A voltage that has lost only by its reading is not passed over in silence."""
+    assert option.connected
+    is_less = option.in_series < (1 - AGREES) * count
+    if not (is_less and weighed.score + _DISAGREES >= ENOUGH and _follows(option.connected, mean_cell)):
+        return ""
+    return (
+        f"{weighed.family.label} is the voltage of {option.in_series:.0f} cells, but {count} are counted in series. "
+        "Unless it is of a part of the pack, map it as `pack_voltage`, with only one string's cells."
+    )
 
 
 def _is_a_supply(family: Family, count: float, sample: LogSample | None) -> bool:
@@ -110,6 +127,10 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         # A stated unit gives way only if raw counts then match the cells.
         unstated = option.scaling != stated_scaling(located.signal, Word.VOLTAGE)
         option = nearest if unstated or abs(nearest.in_series / alive - 1) < AGREES else option
+    elif mean_cell and not located.message.name:
+        # A table's units go by thousands, more often than by tens.
+        alike = [each for each in options if each.scaling.factor == 1e-3 and each.in_series > _FEWEST_IN_MILLIVOLTS]
+        option = alike[0] if alike and not stated_scaling(located.signal, Word.VOLTAGE) else option
     assert option.connected
     reads = f"it reads {option.connected.typical:.1f} V"
     if mean_cell and not cells.only_extremes:
@@ -123,7 +144,9 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         whole = beyond and abs(math.remainder(option.in_series, 1)) < 0.01 * option.in_series
         follows = beyond and _follows(option.connected, mean_cell)
         weighed.add(follows, 1.5, "it moves with the cells")
-        weighed.add(not (agrees or fills or whole or follows), -1.5, f"{reads}, but the cells add up to {sum_v:.1f} V")
+        weighed.add(
+            not (agrees or fills or whole or follows), -_DISAGREES, f"{reads}, but the cells add up to {sum_v:.1f} V"
+        )
         is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1] and sum_v > 1.5 * _SUPPLY_V[1]
         weighed.refuse(is_supply, f"{reads}, as a 12 V battery does")
     else:

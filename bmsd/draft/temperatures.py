@@ -23,7 +23,7 @@ from bmsd.draft.log_sample import LogSample, Trace
 from bmsd.draft.raw_values import as_signed, wraps_around
 from bmsd.draft.scaling import Scaling, is_raw, scalings, stated_scaling
 from bmsd.draft.slots import slots_in_log, stated_slots
-from bmsd.draft.weighing import ENOUGH, Weighed, as_temperatures, ranked
+from bmsd.draft.weighing import ENOUGH, Weighed, as_temperatures, ranked, refuse_if_of_a_supply
 from bmsd.draft.words import EXTREME, Word, name_of
 
 _USUAL_C: Final = (-35.0, 75.0)
@@ -35,9 +35,13 @@ _KELVIN: Final = Scaling(Word.TEMPERATURE, 1.0, -273.15)
 _NONE: Final = "No cell temperature was found, so heat and cold are not judged, and the cells are taken to be at 25 °C."
 
 
-def find_temperatures(families: list[Family], cells: Family | None, sample: LogSample | None) -> Finding:
+def find_temperatures(
+    families: list[Family], cells: Family | None, supplies: tuple[Family, ...], sample: LogSample | None
+) -> Finding:
     temperatures = [family for family in families if family.quantity is Word.TEMPERATURE]
     rivals = [as_temperatures(_with_opposite(family, temperatures), cells) for family in temperatures]
+    for each in rivals:
+        refuse_if_of_a_supply(each, supplies)
     for best in ranked(rivals):
         if best.score >= ENOUGH and (finding := _in_log(best, rivals, sample) if sample else _as_stated(best, rivals)):
             if best.family.name.meaning & (EXTREME | Word.AVERAGE):

@@ -7,7 +7,7 @@ from typing import Final
 
 from bmsd.draft.families import Family
 from bmsd.draft.scaling import declared_quantity, is_raw, is_unitless
-from bmsd.draft.words import EXTREME, FLOWS, OF_BATTERY, Word, name_of
+from bmsd.draft.words import EXTREME, FLOWS, OF_BATTERY, QUANTITY, Word, name_of
 
 ENOUGH: Final = 3.0  # a lower score is no more than a runner-up
 _MANY, _A_PACKFUL = 4, 12
@@ -110,7 +110,7 @@ def as_temperatures(family: Family, cells: Family | None) -> Weighed:
     else:
         _add_size(weighed)
         weighed.add(len(family.members) > 1 or family.indices, 1, "each sensor has its own reading")
-    return _left_to_the_log(weighed)
+    return _doubted_if_far(weighed)
 
 
 def as_current(family: Family) -> Weighed:
@@ -122,7 +122,10 @@ def as_current(family: Family) -> Weighed:
     )
     weighed.add(own & (Word.CELL | Word.MODULE), -1, "it may be of a part of the pack")
     weighed.add(len(own & FLOWS) == 1, -2, "it may be a limit, or of one direction only")
-    return _left_to_the_log(weighed)
+    if _may_be_a_range(family):
+        _leave_to_the_log(weighed, "it may be an extreme or a limit")
+        weighed.add(Word.LOWEST in own, -0.5, "it may be the sensor's narrow range")
+    return _doubted_if_far(weighed)
 
 
 def as_pack_voltage(family: Family) -> Weighed:
@@ -134,21 +137,29 @@ def as_pack_voltage(family: Family) -> Weighed:
     weighed.add(Word.MODULE in own and family.name.numbered, -4, "it is of one module")
     weighed.add({"ts", "tractive"} & set(family.name.stem), -0.5, "it may lie behind the contactors")
     weighed.add(summed - {"total"}, -0.75, "a sum of the cells is no check on them")
-    return _left_to_the_log(weighed)
+    return _doubted_if_far(weighed)
 
 
-def _left_to_the_log(weighed: Weighed) -> Weighed:
-    """Where a name may as well be the 12 V battery's, only the cells' answer can make it enough."""
-    family, excess = weighed.family, weighed.score - ENOUGH / 2
-    weighed.add(
-        family.far_from_cells and not is_of_traction(family) and excess > 0, -excess, "it may be of the 12 V battery"
-    )
+def _doubted_if_far(weighed: Weighed) -> Weighed:
+    if weighed.family.far_from_cells and not _is_of_traction(weighed.family):
+        _leave_to_the_log(weighed, "it may be of the 12 V battery")
     return weighed
+
+
+def _leave_to_the_log(weighed: Weighed, reason: str) -> None:
+    """Whatever its name, only the cells' answer can make it enough."""
+    weighed.add(weighed.score > ENOUGH / 2, ENOUGH / 2 - weighed.score, reason)
+
+
+def _may_be_a_range(family: Family) -> bool:
+    """Many Hall sensors have a narrow and a wide one. A value's two bytes are called the same."""
+    is_called_so = bool({"hi", "high", "lo", "low"} & set(family.name.stem))
+    return family.quantity is Word.CURRENT and is_called_so and family.first.signal.length > 8
 
 
 def _as_pack_reading(family: Family) -> Weighed:
     weighed, own = _as_reading(family), family.name.meaning
-    weighed.refuse(own & EXTREME, "an extreme or a limit")
+    weighed.refuse(own & EXTREME and not _may_be_a_range(family), "an extreme or a limit")
     weighed.add(Word.PACK in own, 2.5, "the name says pack")
     weighed.add(Word.PACK not in own and own & (Word.BMS | Word.SHUNT), 1.5, "it is named for the BMS or a shunt")
     nearby = family.around | family.sender | family.comment
@@ -202,7 +213,25 @@ def _add_size(weighed: Weighed) -> None:
         weighed.add(True, 1.5, f"{' and '.join(family.indices)} may number them")
 
 
-def is_of_traction(family: Family) -> bool:
+def refuse_if_of_a_supply(weighed: Weighed, supplies: tuple[Family, ...]) -> None:
+    """`supplies` are the voltages that are known to be of a 12 V battery."""
+    weighed.refuse(any(_are_namesakes(weighed.family, each) for each in supplies), "of a 12 V battery")
+
+
+def _are_namesakes(reading: Family, voltage: Family) -> bool:
+    """As `BattCurrent` and `BattVoltage` in one message are, or two that are named only for a battery."""
+    ours, theirs = (
+        [word for word in each.name.stem if not name_of(word).meaning & QUANTITY and word != "a"]
+        for each in (reading, voltage)
+    )
+    plain = all(
+        each.name.meaning & (Word.PACK | Word.LOW_VOLTAGE) is Word.PACK and not _is_of_traction(each)
+        for each in (reading, voltage)
+    )
+    return (plain or (bool(ours) and ours == theirs)) and reading.first.message is voltage.first.message
+
+
+def _is_of_traction(family: Family) -> bool:
     """A plain "battery" does not say so, and "main" is said of much else."""
     words = {*family.name.stem, *name_of(family.first.message.name).stem} - {"main"}
     said = family.name.meaning | family.around | family.sender

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bmsd
 from tests.draft.strangers import drafted, mapped
@@ -53,3 +54,11 @@ def test_two_such_currents_that_do_not_take_turns_are_the_first_doubt(tmp_path):
 def test_the_owner_is_told_where_bmsd_numbers_the_cells_otherwise(tmp_path):
     assert "its cell 3 is v4" in draft_of(tmp_path, numbers=(1, 2, 4, 5))[1]
     assert "its cell" not in draft_of(tmp_path)[1]
+
+
+@pytest.mark.parametrize(("series", "per_volt"), [(15, 1000), (96, 10), (192, 10)])
+def test_extremes_and_a_pack_voltage_with_no_units_give_the_number_of_cells(tmp_path, series, per_volt):
+    cell_v = 3.8 - 0.02 * WAVE
+    columns = {"Vlow": 1000 * cell_v - 5, "Vhigh": 1000 * cell_v + 5, "Volt": series * per_volt * cell_v}
+    content, _ = draft_of(tmp_path, numbers=(), **{name: each.round().astype(int) for name, each in columns.items()})
+    assert content["pack"]["series"] == series

@@ -147,8 +147,10 @@ def test_templates_expand_to_the_names_that_they_stand_for():
     assert templates(names) == ["M={1..3}:CMU_{08..11}.Volt{A,B}", "M=4:CMU_08.VoltA", "c{8..10}", "c012"]
 
 
-def test_a_battery_sensors_current_beside_a_voltage_of_12_volts_is_not_the_packs(tmp_path):
-    dbc = database(tmp_path, {"Cells": {"Cell{1..12}": V}, "BAT11": {"BAT_SNSR_I": A, "BAT_SOF": PACK_V}})
+def test_a_battery_sensors_readings_beside_a_voltage_of_12_volts_are_not_the_packs(tmp_path):
+    dbc = database(
+        tmp_path, {"Cells": {"Cell{1..12}": V}, "BAT11": {"BAT_SNSR_I": A, "BAT_SNSR_Temp": C, "BAT_SOF": PACK_V}}
+    )
     dbc.write_text(dbc.read_text().replace('(0.1,0) [0|0] "V"', '(0.1,0) [0|12] "V"'))
     assert list(mapped(drafted(dbc)[1])) == ["cell_voltage"]
 

@@ -281,3 +281,16 @@ def test_such_a_battery_is_the_pack_if_the_cells_answer_it(tmp_path):
     rows = sent_as("Battery", lambda at: {"BatteryCurrent": load_a(at), "BatteryVoltage": 4 * cell_v(at, 2)})
     found = mapped(drafted(files, log(database(tmp_path, {"Cells": PACK["Cells"]} | battery), rows))[1])
     assert (found["current"], found["pack_voltage"]) == ("BatteryCurrent", "BatteryVoltage")
+
+
+def test_of_a_hall_sensors_two_ranges_the_wide_one_is_taken_and_only_with_a_log(tmp_path):
+    dbc = database(tmp_path, PACK | {"Pack": {"Current_{Low,High}": A}})
+    assert "current" not in mapped(drafted(dbc)[1])
+    rows = sent_as("Pack", lambda at: {"Current_Low": min(max(load_a(at), -30), 30), "Current_High": load_a(at)})
+    assert currents_a(replayed(dbc, rows)[2]) == (-35, 60)
+
+
+def test_a_voltage_of_half_the_cells_is_the_first_doubt_however_plain_its_name(tmp_path):
+    dbc = database(tmp_path, PACK | {"Pack": {"Volts": ("V", 0.01)}})
+    result, _ = drafted(dbc, log(dbc, sent_as("Pack", lambda at: {"Volts": 2 * cell_v(at, 2)})))
+    assert "Volts is the voltage of 2 cells, but 4 are counted in series" in result.guesses[0]
