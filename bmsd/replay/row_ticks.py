@@ -10,9 +10,11 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from bmsd.canbus.decode_plan import Reading
 from bmsd.canbus.mapping import FIRST_CELL, Mapping
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.model import pack_cell
+from bmsd.config.pack import Ratings
 from bmsd.config.root import Config
 from bmsd.kernels.arrays import Floats
 from bmsd.kernels.jit import inline, kernel
@@ -34,6 +36,7 @@ class _Column(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
     timeout_s: float = math.inf
+    is_current: bool = False
     low: float = -math.inf
     high: float = math.inf
     near: float = 0.0
@@ -43,27 +46,29 @@ class _Column(NamedTuple):
     stepped: float = math.nan
 
 
+def _column_of(reading: Reading, mapping: Mapping, ratings: Ratings, capacity_ah: float) -> _Column:
+    column = _Column(timeout_s=mapping.timeouts_s[reading.slot], is_current=reading.slot == Input.CURRENT)
+    if reading.slot in _CURRENTS:
+        # Such a column may hold the size of a charge.
+        most_a = ratings.charge_current_a if reading.direction or reading.minus else math.inf
+        window = column._replace(low=-ratings.charge_current_a, high=min(ratings.discharge_current_a, most_a))
+        return window._replace(near=0.0 if reading.direction else _NEAR_C * capacity_ah)
+    if reading.slot >= len(mapping.timeouts_s) - len(mapping.covers):
+        low_c, high_c = ratings.discharge_temperature_min_c, ratings.discharge_temperature_max_c
+        return column._replace(low=low_c, high=high_c, near=_NEAR_K)
+    if reading.slot >= FIRST_CELL:
+        return column._replace(low=ratings.cell_voltage_min_v, high=ratings.cell_voltage_max_v, near=_NEAR_V)
+    return column._replace(near_share=_NEAR_SHARE * (reading.otherwise is None))
+
+
 class RowTicks:
     def __init__(self, config: Config, mapping: Mapping) -> None:
-        capacity_ah, ratings = pack_cell(config.pack).tables.capacity_ah, config.ratings
-        columns, current = [_Column()] * len(mapping.catalogue.messages), 0
+        capacity_ah = pack_cell(config.pack).tables.capacity_ah
+        columns = [_Column()] * len(mapping.catalogue.messages)
         for reading in mapping.readings:
-            place = reading.source.message.frame_id
-            column = _Column(reading.scale, reading.offset, mapping.timeouts_s[reading.slot])
-            if reading.slot in _CURRENTS:
-                # With a direction, the column holds only a size.
-                most_a = min(ratings.discharge_current_a, ratings.charge_current_a if reading.direction else math.inf)
-                near_a = 0.0 if reading.direction else _NEAR_C * capacity_ah
-                column = column._replace(low=-ratings.charge_current_a, high=most_a, near=near_a)
-                current = place if reading.slot == Input.CURRENT else current
-            elif reading.slot >= len(mapping.timeouts_s) - len(mapping.covers):
-                low_c, high_c = ratings.discharge_temperature_min_c, ratings.discharge_temperature_max_c
-                column = column._replace(low=low_c, high=high_c, near=_NEAR_K)
-            elif reading.slot >= FIRST_CELL:
-                column = column._replace(low=ratings.cell_voltage_min_v, high=ratings.cell_voltage_max_v, near=_NEAR_V)
-            elif reading.otherwise is None:
-                column = column._replace(near_share=_NEAR_SHARE)
-            columns[place] = column
+            column = _column_of(reading, mapping, config.ratings, capacity_ah)
+            for each in filter(None, (reading, reading.minus)):
+                columns[each.source.message.frame_id] = column._replace(scale=each.scale, offset=each.offset)
         self.longest_gap_s = float(np.nanmax(mapping.timeouts_s[[Input.CURRENT, FIRST_CELL]]))  # with the power on
         self._columns = table(_Column, columns)
         has_current = any(reading.slot == Input.CURRENT for reading in mapping.readings)
@@ -73,7 +78,6 @@ class RowTicks:
             longest_gap_s=self.longest_gap_s,
             changed_s=-math.inf,
             stepped_s=-math.inf,
-            current=current,
             most_as=_MOST_MOVED * capacity_ah * SECONDS_PER_HOUR * has_current,
         )
 
@@ -122,15 +126,17 @@ def _choose(columns: Table, clock: Record, values: _Values, ticks_s: Floats, nee
             column = columns[values.column[index]]
             column.latest, column.latest_s = values.raw[index] * column.scale + column.offset, now_s
             index += 1
+        flow_a = 0.0
         for place in range(len(columns)):
             column = columns[place]
+            flow_a += abs(column.latest) if column.is_current else 0.0
             if now_s - column.latest_s > column.timeout_s:
                 clock.changed_s, column.latest, column.latest_s = now_s, math.nan, math.nan
             needed[tick] |= math.isfinite(column.latest) and not _is_near(column, column.latest, column.stepped)
         step_s = now_s - clock.stepped_s
         needed[tick] |= now_s - clock.on_s < _EVERY_ROW_S
         needed[tick] |= step_s >= min(_GROWTH * (now_s - clock.changed_s), _LONGEST_STEP_S)
-        needed[tick] |= not abs(columns[clock.current].latest) * step_s < clock.most_as
+        needed[tick] |= not flow_a * step_s < clock.most_as
         # The last row needs one. So does that before a change, as resistance shows across it.
         next_s = values.time_s[index] if index < count else math.inf
         needed[tick] |= index == count or _changes(columns, values, index, next_s)
