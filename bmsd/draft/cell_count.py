@@ -11,7 +11,7 @@ from bmsd.draft.cells import Cells, cells_of, find_cells
 from bmsd.draft.families import Family, together
 from bmsd.draft.finding import Finding, Stake
 from bmsd.draft.log_sample import LogSample, mean_of
-from bmsd.draft.pack_voltage import AGREES, PackVoltage, find_pack_voltage
+from bmsd.draft.pack_voltage import PackVoltage, find_pack_voltage, is_of_so_many
 from bmsd.draft.weighing import as_cell_voltages
 from bmsd.draft.words import Word
 
@@ -56,7 +56,7 @@ def add_modules(cells: Cells, temperatures: Finding, in_series: float, sample: L
     finding = cells.findings[0]
     addresses = senders(finding) if cells.family else []
     count = len(addresses) * len(finding.used)
-    if len(addresses) > 1 and count <= MAX_SERIES and abs(in_series / count - 1) < AGREES:
+    if len(addresses) > 1 and count <= MAX_SERIES and is_of_so_many(in_series, count):
         finding.modules = addresses
         finding.reasons.append(f"With the modules at all {len(addresses)} addresses, they add up to the pack voltage.")
         if senders(temperatures) == addresses and len(addresses) * len(temperatures.used) <= MAX_SENSORS:
@@ -69,7 +69,7 @@ def _named(families: list[Family]) -> str:
 
 def _adds_up(cells: Cells, voltage: PackVoltage) -> bool:
     counts = len(cells.live), len(cells.findings[0].used)
-    return any(count and abs(voltage.in_series / count - 1) < AGREES for count in counts)
+    return any(count and is_of_so_many(voltage.in_series, count) for count in counts)
 
 
 def _instead(families: list[Family], old: list[Family], new: Family, sample: LogSample) -> tuple[Cells, PackVoltage]:

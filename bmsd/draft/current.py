@@ -92,7 +92,8 @@ def _doubt_one_way(finding: Finding, option: _Option, chosen: Family, rivals: li
 def _less(weighed: Weighed, discharge: _Option, other: Located, charge: _Option, cells: list[Trace]) -> _Option:
     """One entry's options hold for both signals, so these must be read alike."""
     encodings = {(each.unit, each.scale, each.offset) for each in (weighed.family.first.signal, other.signal)}
-    alike = len(encodings) == 1 and discharge[:3] == charge[:3] == (discharge.scaling, False, None)
+    are_magnitudes = not any(each.signed or each.direction for each in (discharge, charge))
+    alike = len(encodings) == 1 and discharge.scaling == charge.scaling and are_magnitudes
     net = difference(discharge.trace, charge.trace) if alike and discharge.trace and charge.trace else None
     if net is None:
         return discharge

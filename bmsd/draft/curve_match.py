@@ -5,12 +5,13 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.config.cell_file import OpenCircuit
 from bmsd.draft.log_sample import Trace
+from bmsd.files.tables.dates import DAY_S
 from bmsd.kernels.arrays import Floats
+from bmsd.logs.timestamps import POWER_OFF_S
 
-_SECONDS_PER_HOUR: Final = 3600.0
-_SILENCE_S, _DAY_S = 30.0, 86400.0
 _POINTS, _LEAST_POINTS = 120, 30
 _MOST_SWINGS: Final = 7
 _LAG_S: Final = 60.0
@@ -44,7 +45,7 @@ def swings_of(current: Trace, cell: Trace) -> list[Swing]:
     if len(rows) < _LEAST_POINTS:
         return []
     steps_s = np.diff(rows[:, 0])
-    parts = np.split(rows, np.flatnonzero(steps_s > max(_SILENCE_S, 5 * float(np.median(steps_s)))) + 1)
+    parts = np.split(rows, np.flatnonzero(steps_s > max(POWER_OFF_S, 5 * float(np.median(steps_s)))) + 1)
     parts = [piece for part in parts if len(part) >= _LEAST_POINTS for piece in _days_of(part)]
     parts.sort(key=lambda part: -np.ptp(np.cumsum(part[1:, 1] * np.diff(part[:, 0]))))
     return [swing for part in parts[:_MOST_SWINGS] if (swing := swing_of(*part.T))]
@@ -52,14 +53,14 @@ def swings_of(current: Trace, cell: Trace) -> list[Swing]:
 
 def _days_of(part: Floats) -> list[Floats]:
     """Over weeks, the sensor's offset and what flowed between the rows add up to more than the cell holds."""
-    pieces = min(np.ptp(part[:, 0]) // _DAY_S, len(part) // (2 * _LEAST_POINTS))
+    pieces = min(np.ptp(part[:, 0]) // DAY_S, len(part) // (2 * _LEAST_POINTS))
     return np.array_split(part, max(int(pieces), 1))
 
 
 def swing_of(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Swing | None:
     """None if no charge moved."""
     steps_s = np.diff(time_s, prepend=time_s[0])
-    charge_ah = -np.cumsum(current_a * steps_s) / _SECONDS_PER_HOUR
+    charge_ah = -np.cumsum(current_a * steps_s) / SECONDS_PER_HOUR
     if len(time_s) < _LEAST_POINTS or not np.ptp(charge_ah):
         return None
     lagged_a = np.zeros(len(time_s))

@@ -71,6 +71,10 @@ def find_pack_voltage(families: list[Family], cells: Cells, sample: LogSample | 
     return PackVoltage(finding, supplies=supplies(count))
 
 
+def is_of_so_many(in_series: float, count: int) -> bool:
+    return abs(in_series / count - 1) < AGREES
+
+
 def _contradiction(weighed: Weighed, option: _Option, mean_cell: Trace, count: int) -> str:
     """A voltage that has lost only by its reading is not passed over in silence."""
     assert option.connected
@@ -126,16 +130,17 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         nearest = min(options, key=lambda each: abs(math.log(each.in_series / alive)))
         # A stated unit gives way only if raw counts then match the cells.
         unstated = option.scaling != stated_scaling(located.signal, Word.VOLTAGE)
-        option = nearest if unstated or abs(nearest.in_series / alive - 1) < AGREES else option
-    elif mean_cell and not located.message.name:
+        option = nearest if unstated or is_of_so_many(nearest.in_series, alive) else option
+    elif mean_cell and not (located.message.name or stated_scaling(located.signal, Word.VOLTAGE)):
         # A table's units go by thousands, more often than by tens.
-        alike = [each for each in options if each.scaling.factor == 1e-3 and each.in_series > _FEWEST_IN_MILLIVOLTS]
-        option = alike[0] if alike and not stated_scaling(located.signal, Word.VOLTAGE) else option
+        in_mv = (each for each in options if each.scaling.factor == 1e-3 and each.in_series > _FEWEST_IN_MILLIVOLTS)
+        option = next(in_mv, option)
     assert option.connected
     reads = f"it reads {option.connected.typical:.1f} V"
+    is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1]
     if mean_cell and not cells.only_extremes:
-        agrees = abs(option.in_series / alive - 1) < AGREES
-        fills = abs(option.in_series / len(cells.findings[0].used) - 1) < AGREES
+        agrees = is_of_so_many(option.in_series, alive)
+        fills = is_of_so_many(option.in_series, len(cells.findings[0].used))
         sum_v = alive * option.connected.typical / option.in_series
         weighed.add(agrees, 4, f"{reads} where the cells add up to {sum_v:.1f} V")
         weighed.add(fills and not agrees, 3, f"{reads}, as it would with a cell in every slot")
@@ -147,10 +152,8 @@ def _in_log(weighed: Weighed, cells: Cells, mean_cell: Trace | None, sample: Log
         weighed.add(
             not (agrees or fills or whole or follows), -_DISAGREES, f"{reads}, but the cells add up to {sum_v:.1f} V"
         )
-        is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1] and sum_v > 1.5 * _SUPPLY_V[1]
-        weighed.refuse(is_supply, f"{reads}, as a 12 V battery does")
+        weighed.refuse(is_supply and sum_v > 1.5 * _SUPPLY_V[1], f"{reads}, as a 12 V battery does")
     else:
-        is_supply = _SUPPLY_V[0] < option.connected.typical < _SUPPLY_V[1]
         weighed.refuse(is_supply and abs(option.in_series % 1 - 0.5) < 0.42, f"{reads}, as a 12 V battery does")
         weighed.add(True, -2 if is_supply else 0.5, reads)
         weighed.add(mean_cell and _follows(option.connected, mean_cell), 1.5, "it moves with the cells")
